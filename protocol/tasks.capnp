@@ -144,6 +144,7 @@ struct Join {
   dynamic @4 :Bool;                   # It follows Scale.
   maxWorkers @5 :UInt32;
   held @6 :List(Task);                # Runs from an earlier connection, without arguments. Each will get an outcome.
+  queueSize @7 :UInt32;               # The most that it ever prefetches for a slot.
 }
 
 struct Capacity {

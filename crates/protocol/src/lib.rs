@@ -27,7 +27,7 @@ pub use monitor::*;
 pub use policy::{ScalingPolicy, WaterfallRule};
 pub use storage::*;
 pub use tasks::*;
-pub use text::{human_bytes, printable, truncated};
+pub use text::{decode_text, human_bytes, printable, truncated};
 pub use value::{Blob, Value};
 
 /// Peers with different versions refuse each other in the handshake.

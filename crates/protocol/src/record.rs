@@ -58,10 +58,18 @@ macro_rules! field {
         ) }
     };
 
-    (@write scalar, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => { $b.$set($v.into()) };
-    (@write choice, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => { $b.$set($v) };
-    (@write text, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => { $b.$set(&*$v) };
-    (@write data, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => { $b.$set(&$v[..]) };
+    (@write scalar, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => {
+        $b.$set($v.into())
+    };
+    (@write choice, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => {
+        $b.$set($v)
+    };
+    (@write text, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => {
+        $b.$set(&*$v)
+    };
+    (@write data, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => {
+        $b.$set(&$v[..])
+    };
     (@write record, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => {
         $crate::record::Record::write(&$v, $b.reborrow().$init(), $e)
     };
@@ -91,12 +99,18 @@ macro_rules! field {
         }
     };
 
-    (@read scalar, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => { $r.$get().into() };
-    (@read choice, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => { $r.$get()? };
+    (@read scalar, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => {
+        $r.$get().into()
+    };
+    (@read choice, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => {
+        $r.$get()?
+    };
     (@read text, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => {
         $r.$get()?.to_str()?.into()
     };
-    (@read data, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => { $r.$get()?.into() };
+    (@read data, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => {
+        $r.$get()?.into()
+    };
     (@read record, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => {
         $crate::record::Record::read($r.$get()?, $d)?
     };

@@ -77,6 +77,7 @@ records! { tasks_capnp:
         dynamic: bool as scalar,
         max_workers: u32 as scalar,
         held: Vec<Task> as list,
+        queue_size: u32 as scalar,
     }
     /// How much work a manager wants.
     #[derive(Copy, Default)]

@@ -28,3 +28,16 @@ pub fn human_bytes(bytes: u64) -> String {
         unit => format!("{:.1} {unit}", bytes as f64 / (1u64 << (10 * power)) as f64),
     }
 }
+
+/// The text of a small file as editors save it: UTF-8 or UTF-16, with a byte-order mark or without.
+pub fn decode_text(bytes: &[u8]) -> String {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect::<Vec<_>>())
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    text.trim_start_matches('\u{feff}').into()
+}

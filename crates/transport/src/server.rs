@@ -1,0 +1,411 @@
+//! The listening end of links: a ROUTER on a private endpoint, and a gate for each public connection.
+
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures::{FutureExt, StreamExt, channel::mpsc};
+use rustc_hash::{FxHashMap, FxHashSet};
+use scaler_protocol::{Address, Farewell, Goodbye, Message, PeerId, Role, printable};
+use tokio::{
+    net::{TcpListener, TcpSocket, TcpStream},
+    task::{AbortHandle, JoinSet},
+    time::Interval,
+};
+use tokio_rustls::TlsAcceptor;
+use zeromq::{RouterSocket, Socket, SocketEvent, SocketRecv, SocketSend, ZmqMessage};
+
+use crate::{
+    BindError, Credentials, HANDSHAKE_DEADLINE, LINGER, TICK,
+    channel::{Channel, decode_alone, encode_alone},
+    gate::{self, GateError, Pass, Stream},
+    handshake::{Reception, Verdict},
+    private, socket_options, ticker, tls,
+};
+
+/// How many waiting frames one call of `next` takes, so that replies and heartbeats get their turn.
+const FRAMES_PER_TURN: usize = 64;
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
+/// Starts every identity that a gate assigns. The library's own are version 4 UUIDs, which never do.
+const GATED: [u8; 8] = *b"scaler\0\0";
+
+/// What to serve, and how much silence to bear.
+#[derive(Clone, Debug)]
+pub struct ServerOptions {
+    pub service: Role,
+    pub credentials: Credentials,
+    pub manager_patience: Duration,
+    /// For every other peer.
+    pub patience: Duration,
+}
+
+impl ServerOptions {
+    pub fn new(service: Role, credentials: Credentials) -> Self {
+        let patience = Duration::from_secs(60);
+        Self { service, credentials, manager_patience: patience, patience }
+    }
+
+    pub(crate) fn patience_with(&self, role: Role) -> Duration {
+        if role == Role::Manager { self.manager_patience } else { self.patience }
+    }
+}
+
+/// Why a peer is gone.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Departure {
+    /// It said goodbye.
+    Left,
+    Broken,
+    Silent,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum ServerEvent {
+    /// A peer has authenticated.
+    Arrived(PeerId, Role),
+    Message(PeerId, Message),
+    Departed(PeerId, Departure),
+}
+
+struct Peer {
+    identity: Bytes,
+    origin: Option<SocketAddr>,
+    gate: Option<(AbortHandle, Arc<AtomicBool>)>,
+    stage: Stage,
+}
+
+enum Stage {
+    Handshake { reception: Reception, age: Duration },
+    Admitted { channel: Box<Channel>, patience: Duration },
+}
+
+/// Serves any number of [`Link`](crate::Link)s.
+pub struct Server {
+    options: ServerOptions,
+    address: Address,
+    siblings: Vec<(Role, Address)>,
+    listener: TcpListener,
+    /// After an error such as running out of descriptors, accepting pauses until the next tick.
+    accepting: bool,
+    acceptor: Option<TlsAcceptor>,
+    endpoint: Arc<private::Endpoint>,
+    router: RouterSocket,
+    router_events: mpsc::Receiver<SocketEvent>,
+    gates: JoinSet<PeerId>,
+    peers: FxHashMap<PeerId, Peer>,
+    by_identity: FxHashMap<Bytes, PeerId>,
+    unflushed: FxHashSet<PeerId>,
+    next_peer: u64,
+    ticker: Interval,
+}
+
+impl Server {
+    pub async fn bind(address: &Address, options: ServerOptions) -> Result<Self, BindError> {
+        let acceptor = address.tls.then(|| tls::acceptor(&options.credentials)).transpose();
+        let acceptor = acceptor.map_err(|cause| BindError::Tls(address.clone(), cause))?;
+        let (listener, port) = listen(address).await.map_err(|error| match error.kind() {
+            io::ErrorKind::AddrInUse => BindError::Taken(address.clone()),
+            _ => BindError::Listen(address.clone(), error),
+        })?;
+        let (private, endpoint) = private::listen().map_err(|error| BindError::Private(error.to_string()))?;
+        let mut router = RouterSocket::with_options(socket_options());
+        let router_events = router.monitor();
+        router.bind_listener(private).await.map_err(|error| BindError::Private(error.to_string()))?;
+        Ok(Self {
+            options,
+            address: Address { port, ..address.clone() },
+            siblings: Vec::new(),
+            listener,
+            accepting: true,
+            acceptor,
+            endpoint: Arc::new(endpoint),
+            router,
+            router_events,
+            gates: JoinSet::new(),
+            peers: FxHashMap::default(),
+            by_identity: FxHashMap::default(),
+            unflushed: FxHashSet::default(),
+            next_peer: 0,
+            ticker: ticker(),
+        })
+    }
+
+    /// Where it listens, with the real port if it was asked for any.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// The private endpoint, by which this user's processes on this machine may skip the gate but not the handshake.
+    pub fn shortcut(&self) -> String {
+        self.endpoint.for_zeromq()
+    }
+
+    /// Tells peers that dial this server for another service where that one is.
+    pub fn refer(&mut self, service: Role, address: Address) {
+        self.siblings.push((service, address));
+    }
+
+    /// Queues a message. One for a peer that has gone is dropped.
+    pub fn send(&mut self, peer: PeerId, message: impl Into<Message>) {
+        if let Some(Peer { stage: Stage::Admitted { channel, .. }, .. }) = self.peers.get_mut(&peer) {
+            channel.push(message.into());
+            self.unflushed.insert(peer);
+        }
+    }
+
+    /// Whether the peer has yet to take what it was sent.
+    pub fn is_backlogged(&self, peer: PeerId) -> bool {
+        matches!(self.peers.get(&peer), Some(Peer { stage: Stage::Admitted { channel, .. }, .. }) if channel.is_backlogged())
+    }
+
+    /// Sends each peer as much of its queue as its credit allows.
+    pub fn flush(&mut self) {
+        for id in self.unflushed.drain() {
+            if let Some(Peer { identity, stage: Stage::Admitted { channel, .. }, .. }) = self.peers.get_mut(&id) {
+                while let Some(frame) = channel.next_frame() {
+                    route(&mut self.router, identity, frame);
+                }
+            }
+        }
+    }
+
+    /// Says goodbye to one peer and closes its connection. No event follows.
+    pub fn dismiss(&mut self, id: PeerId, farewell: Farewell, reason: &str) {
+        let Some(mut peer) = self.forget(id) else { return };
+        let goodbye = Goodbye { farewell, reason: reason.into() };
+        let frame = match &mut peer.stage {
+            Stage::Handshake { .. } => encode_alone(goodbye),
+            Stage::Admitted { channel, .. } => channel.last_frame(goodbye),
+        };
+        route(&mut self.router, &peer.identity, frame);
+        if let Some((gate, _)) = peer.gate {
+            tokio::spawn(async move {
+                tokio::time::sleep(LINGER).await;
+                gate.abort();
+            });
+        }
+    }
+
+    /// Sends what is queued and says goodbye to every peer, waiting a moment at most.
+    pub async fn close(mut self) {
+        self.flush();
+        for id in self.peers.keys().copied().collect::<Vec<_>>() {
+            self.dismiss(id, Farewell::Leaving, "");
+        }
+        let hung_up = async {
+            tokio::task::yield_now().await;
+            while !self.gates.is_empty() {
+                tokio::select! {
+                    _ = self.gates.join_next() => {}
+                    _ = self.router.recv() => {}
+                }
+            }
+        };
+        let _ = tokio::time::timeout(LINGER / 4, hung_up).await;
+    }
+
+    /// Serves until something happens, then adds all that is waiting to `events`. Cancelling it loses nothing.
+    pub async fn next(&mut self, events: &mut Vec<ServerEvent>) {
+        while events.is_empty() {
+            tokio::select! {
+                biased;
+                _ = self.ticker.tick() => self.on_tick(events),
+                accepted = self.listener.accept(), if self.accepting => self.on_accept(accepted),
+                Some(event) = self.router_events.next() => if let SocketEvent::Disconnected(identity) = event
+                    && let Some(&id) = self.by_identity.get(&identity[..])
+                {
+                    self.depart(id, Departure::Broken, events);
+                },
+                Some(ended) = self.gates.join_next() => if let Ok(id) = ended {
+                    self.depart(id, Departure::Broken, events);
+                },
+                Ok(message) = self.router.recv() => {
+                    self.on_frame(&message, events);
+                    for _ in 1..FRAMES_PER_TURN {
+                        let Some(Ok(message)) = self.router.recv().now_or_never() else { break };
+                        self.on_frame(&message, events);
+                    }
+                }
+            }
+            if events.is_empty() {
+                self.flush();
+            }
+        }
+    }
+
+    fn on_accept(&mut self, accepted: io::Result<(TcpStream, SocketAddr)>) {
+        let (stream, origin) = match accepted {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                tracing::warn!("cannot accept a connection on {}: {error}", self.address);
+                self.accepting = false;
+                return;
+            }
+        };
+        let mut identity = [0; 16];
+        identity[..8].copy_from_slice(&GATED);
+        identity[8..].copy_from_slice(&self.next_peer.to_be_bytes());
+        let id = self.enrol(Bytes::copy_from_slice(&identity), Some(origin));
+        let trusted = Arc::new(AtomicBool::new(false));
+        let pass = Pass { socket_type: "DEALER", identity, trusted: trusted.clone() };
+        let (acceptor, endpoint) = (self.acceptor.clone(), self.endpoint.clone());
+        let gate = self.gates.spawn(async move {
+            match run_gate(stream, acceptor, &endpoint, pass).await {
+                Err(GateError::Violation(violation)) => {
+                    tracing::warn!("closed a connection from {origin}: {violation}")
+                }
+                Err(GateError::Io(error)) => tracing::debug!("a connection from {origin} ended: {error}"),
+                Ok(()) => {}
+            }
+            id
+        });
+        self.peers.entry(id).and_modify(|peer| peer.gate = Some((gate, trusted)));
+    }
+
+    fn enrol(&mut self, identity: Bytes, origin: Option<SocketAddr>) -> PeerId {
+        let id = PeerId(self.next_peer);
+        self.next_peer += 1;
+        self.by_identity.insert(identity.clone(), id);
+        let stage = Stage::Handshake { reception: Reception::default(), age: Duration::ZERO };
+        self.peers.insert(id, Peer { identity, origin, gate: None, stage });
+        id
+    }
+
+    fn on_frame(&mut self, parts: &ZmqMessage, events: &mut Vec<ServerEvent>) {
+        let (Some(identity), Some(frame)) = (parts.get(0), parts.get(1)) else { return };
+        let id = match self.by_identity.get(identity) {
+            Some(id) => *id,
+            None if identity.starts_with(&GATED) || !matches!(decode_alone(frame), Ok(Message::Hello(_))) => return,
+            None => self.enrol(identity.clone(), None),
+        };
+        let Some(Peer { stage: Stage::Admitted { channel, .. }, .. }) = self.peers.get_mut(&id) else {
+            return self.on_handshake(id, frame, events);
+        };
+        self.unflushed.insert(id);
+        match channel.receive(frame) {
+            Ok(messages) => {
+                for message in messages {
+                    if let Message::Goodbye(_) = message {
+                        return self.depart(id, Departure::Left, events);
+                    }
+                    events.push(ServerEvent::Message(id, message));
+                }
+            }
+            Err(cause) => {
+                tracing::warn!("closed a connection: {}", printable(&cause));
+                self.dismiss(id, Farewell::Refused, &cause);
+                events.push(ServerEvent::Departed(id, Departure::Broken));
+            }
+        }
+    }
+
+    fn on_handshake(&mut self, id: PeerId, frame: &[u8], events: &mut Vec<ServerEvent>) {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let Stage::Handshake { reception, .. } = &mut peer.stage else { return };
+        let verdict = match decode_alone(frame) {
+            Ok(message) => reception.on_message(message, &self.options, &self.siblings),
+            Err(reason) => Verdict::Refuse(Goodbye { farewell: Farewell::Refused, reason }),
+        };
+        match verdict {
+            Verdict::Continue(challenge) => route(&mut self.router, &peer.identity, encode_alone(challenge)),
+            Verdict::Admit { welcome, role, peer_patience } => {
+                if let Some((_, trusted)) = &peer.gate {
+                    trusted.store(true, Ordering::Relaxed);
+                }
+                route(&mut self.router, &peer.identity, encode_alone(welcome));
+                let channel = Box::new(Channel::new(HEARTBEAT_INTERVAL, peer_patience));
+                peer.stage = Stage::Admitted { channel, patience: self.options.patience_with(role) };
+                events.push(ServerEvent::Arrived(id, role));
+            }
+            Verdict::Refuse(Goodbye { farewell, reason }) => {
+                if let Some(origin) = peer.origin.filter(|_| farewell != Farewell::Misdialled) {
+                    tracing::warn!("refused a connection from {origin}: {}", printable(&reason));
+                }
+                self.dismiss(id, farewell, &reason);
+            }
+        }
+    }
+
+    fn on_tick(&mut self, events: &mut Vec<ServerEvent>) {
+        self.accepting = true;
+        let mut overdue = Vec::new();
+        for (id, peer) in &mut self.peers {
+            let is_overdue = match &mut peer.stage {
+                Stage::Handshake { age, .. } => {
+                    *age += TICK;
+                    *age > HANDSHAKE_DEADLINE
+                }
+                Stage::Admitted { channel, patience } => {
+                    self.unflushed.insert(*id);
+                    channel.tick() > *patience
+                }
+            };
+            overdue.extend(is_overdue.then_some(*id));
+        }
+        for id in overdue {
+            self.depart(id, Departure::Silent, events);
+        }
+    }
+
+    fn depart(&mut self, id: PeerId, departure: Departure, events: &mut Vec<ServerEvent>) {
+        let Some(mut peer) = self.forget(id) else { return };
+        if let Some((gate, _)) = &peer.gate {
+            gate.abort();
+        }
+        if let Stage::Admitted { channel, .. } = &mut peer.stage {
+            if peer.gate.is_none() {
+                // With no gate to close, the peer has to be asked to hang up.
+                let goodbye = Goodbye { farewell: Farewell::Dropped, reason: "the connection has ended".into() };
+                route(&mut self.router, &peer.identity, channel.last_frame(goodbye));
+            }
+            events.push(ServerEvent::Departed(id, departure));
+        }
+    }
+
+    fn forget(&mut self, id: PeerId) -> Option<Peer> {
+        let peer = self.peers.remove(&id)?;
+        self.by_identity.remove(&peer.identity);
+        Some(peer)
+    }
+}
+
+/// Credit keeps each peer's queue in the socket short, so this never has to wait. A peer that has gone is reported
+/// by an event.
+fn route(router: &mut RouterSocket, identity: &Bytes, frame: Vec<u8>) {
+    let mut message = ZmqMessage::from(frame);
+    message.push_front(identity.clone());
+    let _ = router.send(message).now_or_never();
+}
+
+async fn listen(address: &Address) -> io::Result<(TcpListener, u16)> {
+    // A name such as localhost is reached over IPv4 by more peers than over IPv6.
+    let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await?.min_by_key(SocketAddr::is_ipv6);
+    let found = found.ok_or(io::ErrorKind::AddrNotAvailable)?;
+    let socket = if found.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(found)?;
+    let listener = socket.listen(4096)?;
+    let port = listener.local_addr()?.port();
+    Ok((listener, port))
+}
+
+async fn run_gate(
+    stream: TcpStream,
+    acceptor: Option<TlsAcceptor>,
+    endpoint: &private::Endpoint,
+    pass: Pass,
+) -> Result<(), GateError> {
+    stream.set_nodelay(true)?;
+    let public: Box<dyn Stream> = match acceptor {
+        Some(acceptor) => Box::new(acceptor.accept(stream).await?),
+        None => Box::new(stream),
+    };
+    gate::relay(public, endpoint.connect().await?, pass).await
+}
