@@ -36,7 +36,8 @@ impl Error {
     }
 
     /// Hints at the name that was probably meant, if one is close.
-    pub(crate) fn suggest<'a>(self, given: &str, names: impl IntoIterator<Item = &'a str>) -> Self {
+    #[must_use]
+    pub fn suggest<'a>(self, given: &str, names: impl IntoIterator<Item = &'a str>) -> Self {
         let given = truncated(given, QUOTE_BYTES);
         let scored = names.into_iter().map(|name| (strsim::normalized_damerau_levenshtein(given, name), name));
         match scored.filter(|(score, _)| *score > 0.6).max_by(|a, b| a.0.total_cmp(&b.0)) {
@@ -60,7 +61,12 @@ pub fn exit_with(error: &dyn Display) -> ! {
     exit_with_status(error, 1)
 }
 
-pub(crate) fn exit_with_status(error: &dyn Display, status: i32) -> ! {
+/// As [`exit_with`], with status 2: the mistake is in what the command was told.
+pub fn exit_with_usage(error: &Error) -> ! {
+    exit_with_status(error, 2)
+}
+
+fn exit_with_status(error: &dyn Display, status: i32) -> ! {
     // With standard error gone, the status is all that is left to say it.
     let _ = io::stderr().write_all(format!("error: {error}\n").as_bytes());
     process::exit(status)

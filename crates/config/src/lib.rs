@@ -12,7 +12,7 @@ mod ready;
 mod sections;
 mod stack;
 
-pub use error::{Error, exit_with};
+pub use error::{Error, exit_with, exit_with_usage};
 pub use logging::{LogFormat, LogLevel, Logging};
 pub use options::{Component, options_reference};
 pub use ready::{READY_MESSAGE, READY_SOCKET_VARIABLE, announce_ready};

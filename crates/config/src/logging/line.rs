@@ -15,18 +15,29 @@ use tracing_subscriber::fmt::{
 
 use crate::{LogFormat, LogLevel};
 
+impl LogFormat {
+    /// A message as a line of the log, dated now, for a process that writes its own.
+    pub fn line(self, level: LogLevel, component: &str, message: &str) -> String {
+        compose(Fields { message: message.into(), others: Vec::new() }, level, component, self)
+    }
+}
+
 pub(super) fn render(event: &Event<'_>, component: &str, format: LogFormat) -> String {
     let mut fields = Fields::default();
     event.record(&mut fields);
-    let mut time = String::new();
-    // Writing to a string cannot fail.
-    let _ = SystemTime.format_time(&mut Writer::new(&mut time));
     let level = match *event.metadata().level() {
         Level::ERROR => LogLevel::Error,
         Level::WARN => LogLevel::Warning,
         Level::INFO => LogLevel::Info,
         _ => LogLevel::Debug,
     };
+    compose(fields, level, component, format)
+}
+
+fn compose(fields: Fields, level: LogLevel, component: &str, format: LogFormat) -> String {
+    let mut time = String::new();
+    // Writing to a string cannot fail.
+    let _ = SystemTime.format_time(&mut Writer::new(&mut time));
     let line = match format {
         LogFormat::Text => {
             let others: String = fields.others.iter().map(|(name, value)| text_pair(name, value)).collect();

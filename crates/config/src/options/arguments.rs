@@ -11,11 +11,9 @@ use super::{
 };
 use crate::{
     Error,
-    error::{alternatives, exit_with_status, quoted},
+    error::{alternatives, exit_with_usage, quoted},
 };
 
-/// The exit status after a mistake in the options.
-const USAGE_STATUS: i32 = 2;
 /// The option that tells a file's managers apart.
 const MANAGER_ID: &str = "worker_manager_id";
 
@@ -34,7 +32,7 @@ impl From<Error> for Stop {
 pub(crate) fn load_or_exit<T: Options>(component: &'static Component) -> T {
     read(component, env::args_os().skip(1).collect()).unwrap_or_else(|stop| match stop {
         Stop::Answer(answer) => answer.exit(),
-        Stop::Mistake(error) => exit_with_status(&error, USAGE_STATUS),
+        Stop::Mistake(error) => exit_with_usage(&error),
     })
 }
 

@@ -67,9 +67,7 @@ impl Document {
         let lines = Lines { label, ends: text.match_indices('\n').map(|(end, _)| end).collect() };
         let root = DeTable::parse(&text).map_err(|error| {
             let span = error.span().unwrap_or_default();
-            Error::new(format_args!("this is not valid TOML: {}", error.message()))
-                .at(lines.place(span.clone()))
-                .hint(syntax_hint(&text, span.start, error.message()))
+            syntax_error(&text, span.start, error.message()).at(lines.place(span))
         })?;
         let mut document = Self { label: label.into(), tables: Vec::new() };
         for (name, value) in in_order(root.get_ref()) {
@@ -254,18 +252,29 @@ fn headers() -> String {
     alternatives(COMPONENTS.iter().map(|component| component.header()))
 }
 
-fn syntax_hint(text: &str, offset: usize, message: &str) -> &'static str {
+fn syntax_error(text: &str, offset: usize, message: &str) -> Error {
     let start = text.get(..offset).and_then(|before| before.rfind('\n')).map_or(0, |end| end + 1);
     let line = text[start..].lines().next().unwrap_or_default();
-    if message.contains("duplicate") {
+    let value = line.split_once('=').map_or("", |(_, value)| value.split('#').next().unwrap_or_default().trim());
+    let invalid = |cause: &str| Error::new(format_args!("this is not valid TOML: {cause}"));
+    let hint = if message.contains("duplicate") {
         "a key or a [section] may appear once; each manager is a [[worker_manager]], with two brackets"
     } else if line.contains(['“', '”', '‘', '’']) {
         "replace the curly quotes with straight ones"
     } else if line.contains(|character: char| character.is_whitespace() && !character.is_ascii()) {
         "replace the no-break or other special space with an ordinary one"
+    } else if ["True", "TRUE", "False", "FALSE"].contains(&value) {
+        "write `true` and `false` in lower case"
+    } else if value.starts_with(|first: char| first.is_alphabetic() || first == '/')
+        && !value.contains(['"', '\''])
+        && value.parse::<bool>().is_err()
+    {
+        // The parser guesses from the first letter, and so takes `tcp://…` for a misspelt `true`.
+        return invalid(&format!("{} is not in quotes", quoted(value))).hint("put text between double quotes");
     } else if line.contains('\\') {
         "a backslash starts an escape between double quotes; use single quotes"
     } else {
         "write each line like `key = \"text\"`, `key = 4`, `key = true` or `[section]`"
-    }
+    };
+    invalid(message).hint(hint)
 }

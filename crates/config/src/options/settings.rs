@@ -2,6 +2,8 @@
 
 use std::{collections::HashMap, fmt::Display};
 
+use scaler_protocol::Address;
+
 use super::{Component, Definition, ManagerType, syntax::Shape};
 use crate::Error;
 
@@ -69,6 +71,13 @@ impl Settings {
 
     pub fn missing(&self, key: &str) -> Error {
         let Component { command, .. } = self.component;
+        let took_address = |list: &&Definition| {
+            self.is_flag(list.key) && self.text(list.key).is_some_and(|last| last.parse::<Address>().is_ok())
+        };
+        if let Some(list) = self.definitions.iter().filter(|other| other.shape == Shape::List).find(took_address) {
+            return Error::new(format_args!("{} took the address as one of its values", self.name(list.key)))
+                .hint("put the address before the options");
+        }
         match self.origin {
             Origin::CommandLine => Error::new(format_args!("{} is missing", self.name(key))).hint(format_args!(
                 "give it on the command line, or as `{key}` in a file named by `--config`; see `{command} -h`"
