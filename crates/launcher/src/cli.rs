@@ -1,0 +1,122 @@
+//! Reads the command line of `scaler`, and runs the subcommand that it names.
+
+use std::{
+    env,
+    io::{self, ErrorKind, Write},
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+use clap::{CommandFactory, Parser, Subcommand, ValueHint};
+use clap_complete::Shell;
+use scaler_config::{COMPONENTS, Error, Stack, exit_with, exit_with_usage};
+use scaler_protocol::printable;
+use scaler_transport::Token;
+
+use crate::{launch::launch, plan::Plan, tether, up::Up};
+
+/// Starts a Scaler cluster, or this machine's part of one, and keeps it up.
+#[derive(Parser)]
+#[command(name = "scaler", version, max_term_width = 110)]
+#[command(arg_required_else_help = true, args_conflicts_with_subcommands = true)]
+struct CommandLine {
+    /// A TOML file. Each of its sections starts in its own process.
+    #[arg(value_hint = ValueHint::FilePath)]
+    file: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a scheduler and this machine's workers, with no file.
+    Up(Up),
+    /// Validate a TOML file without starting anything.
+    Check {
+        /// The file to validate.
+        #[arg(value_hint = ValueHint::FilePath)]
+        file: PathBuf,
+    },
+    /// Print this user's token, for SCALER_TOKEN on another machine. If there is none, create it.
+    Token,
+    /// Print a script that completes all of the commands, such as for `source <(scaler completions bash)`.
+    Completions {
+        /// The shell to write it for.
+        #[arg(ignore_case = true)]
+        shell: Shell,
+    },
+}
+
+/// Runs `scaler` with this process's arguments. A mistake in them, or in the file, exits with status 2.
+pub fn main() -> ExitCode {
+    tether::become_component_if_asked();
+    refuse_misspelt_command().unwrap_or_else(|mistake| exit_with_usage(&mistake));
+    let CommandLine { file, command } = CommandLine::parse();
+    let result = match command {
+        None => start(&file.unwrap_or_default()),
+        Some(Command::Up(up)) => up.plan().map(launch),
+        Some(Command::Check { file }) => check(&file),
+        Some(Command::Token) => Ok(token()),
+        Some(Command::Completions { shell }) => Ok(completions(shell)),
+    };
+    result.unwrap_or_else(|mistake| exit_with_usage(&mistake))
+}
+
+/// clap would take any unknown word for the name of a file.
+fn refuse_misspelt_command() -> Result<(), Error> {
+    let word = env::args_os().nth(1).unwrap_or_default().to_string_lossy().into_owned();
+    let mut command = CommandLine::command();
+    command.build();
+    let is_word = word.starts_with(char::is_alphabetic) && !word.contains(['.', '/']);
+    if !is_word || command.find_subcommand(&word).is_some() || Path::new(&word).exists() {
+        return Ok(());
+    }
+    Err(Error::new(format_args!("`{word}` is neither a file nor a command"))
+        .hint("`scaler -h` lists the commands")
+        .suggest(&word, command.get_subcommands().map(clap::Command::get_name)))
+}
+
+fn start(file: &Path) -> Result<ExitCode, Error> {
+    let plan = read_plan(file)?;
+    if plan.members.is_empty() {
+        return Err(Error::new("there is nothing to start")
+            .at(file.display())
+            .hint("[top] needs a terminal of its own: give the file to `scaler_top --config`"));
+    }
+    Ok(launch(plan))
+}
+
+fn check(file: &Path) -> Result<ExitCode, Error> {
+    let plan = read_plan(file)?;
+    let width = plan.name_width();
+    let mut report = format!("{} is valid\n", printable(&file.to_string_lossy()));
+    report.extend(plan.members.iter().map(|member| format!("  {:width$}  {}\n", member.name, member.summary)));
+    Ok(print(report.as_bytes()))
+}
+
+fn read_plan(file: &Path) -> Result<Plan, Error> {
+    Plan::of(&Stack::from_file(file)?).map_err(|error| error.at(file.display()))
+}
+
+fn token() -> ExitCode {
+    let token = Token::load_or_create().unwrap_or_else(|error| exit_with(&error));
+    print(format!("{}\n", token.reveal()).as_bytes())
+}
+
+fn completions(shell: Shell) -> ExitCode {
+    let components = COMPONENTS.iter().map(|component| component.completion_command());
+    let mut script = Vec::new();
+    for mut command in [CommandLine::command()].into_iter().chain(components) {
+        let name = command.get_name().to_owned();
+        clap_complete::generate(shell, &mut command, name, &mut script);
+    }
+    print(&script)
+}
+
+/// A reader that has seen enough, such as `head`, is no failure.
+fn print(output: &[u8]) -> ExitCode {
+    match io::stdout().write_all(output) {
+        Err(cause) if cause.kind() != ErrorKind::BrokenPipe => exit_with(&format_args!("cannot print: {cause}")),
+        _ => ExitCode::SUCCESS,
+    }
+}
