@@ -72,7 +72,11 @@ function drawControls(current, header) {
 }
 
 function awaitingScheduler({ address }) {
-  const advice = ["Nothing has come from ", code(address), " yet. A scheduler logs its monitor address when it starts."];
+  const advice = [
+    "Nothing has come from ",
+    code(address),
+    " yet. A scheduler logs its monitor address when it starts.",
+  ];
   return h("section.card.empty", null, h("strong", null, "Waiting for the scheduler"), h("p", null, advice));
 }
 

@@ -20,7 +20,8 @@ export function timeScale(nowMs) {
 }
 
 export function timeAxis({ spanMs }) {
-  const label = (thirds) => h("span", null, thirds ? `−${duration((spanMs * thirds) / 3000)}` : "now");
+  const label = (thirds) =>
+    h("span", null, thirds ? `−${duration((spanMs * thirds) / 3000).replace(" 00s", "")}` : "now");
   return h("div.axis", { "aria-hidden": true }, [3, 2, 1, 0].map(label));
 }
 
@@ -44,7 +45,10 @@ export function hideTooltip() {
 function showTooltip({ clientX, clientY }, lines) {
   if (!lines) return hideTooltip();
   const tooltip = document.getElementById("tooltip");
-  render(tooltip, lines.map((line) => h("div", null, line)));
+  render(
+    tooltip,
+    lines.map((line) => h("div", null, line)),
+  );
   tooltip.hidden = false;
   tooltip.style.left = `${Math.max(0, Math.min(clientX + 14, innerWidth - tooltip.offsetWidth - 24))}px`;
   tooltip.style.top = `${Math.min(clientY + 16, innerHeight - tooltip.offsetHeight - 8)}px`;
@@ -60,7 +64,9 @@ export function timeChart(samples, series, nowMs, { binary = false } = {}) {
   const paths = series.map(({ key, colour }) => {
     if (!samples.some((sample) => sample[key] > 0)) return null;
     const xs = samples.map((sample) => scale.x(sample.time_ms).toFixed(1));
-    const line = samples.map((sample, index) => `${xs[index]},${(HEIGHT * (1 - sample[key] / top)).toFixed(1)}`).join(" ");
+    const line = samples
+      .map((sample, index) => `${xs[index]},${(HEIGHT * (1 - sample[key] / top)).toFixed(1)}`)
+      .join(" ");
     const area = `M${xs[0]},${HEIGHT} ${line} V${HEIGHT} Z`;
     return [h("path.area", { class: colour, d: area }), h("path.line", { class: colour, d: `M${line}` })];
   });
@@ -72,7 +78,11 @@ export function timeChart(samples, series, nowMs, { binary = false } = {}) {
     return [ago(sample.time_ms, nowMs), ...readings];
   };
   const tick = binary ? series[0].format : compact;
-  const ticks = h("div.ticks", { "aria-hidden": true }, [top, top / 2, 0].map((value) => h("span", null, tick(value))));
+  const ticks = h(
+    "div.ticks",
+    { "aria-hidden": true },
+    [top, top / 2, 0].map((value) => h("span", null, tick(value))),
+  );
   const label = `${series[0].label} over time, at most ${series[0].format(peak)}`;
   return h("div.chart", null, ticks, drawing(HEIGHT, label, describe, paths), timeAxis(scale));
 }

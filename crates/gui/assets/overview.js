@@ -33,11 +33,15 @@ export function overview(view, header) {
 
 function tiles(view, { tasks, workers, managers, verdict }) {
   const pending = tasks.waiting + tasks.queued + tasks.running;
-  const finished = tasks.success + tasks.failed;
-  const failedShare = tasks.failed ? `${percent((100 * tasks.failed) / finished)} of finished` : "none so far";
+  const share = (100 * tasks.failed) / (tasks.success + tasks.failed);
+  const failedShare = tasks.failed ? `${share < 0.1 ? "under 0.1%" : percent(share)} of finished` : "none so far";
   return h("div.tiles", null, [
     tile("Throughput", rate(view.per_second ?? 0), "tasks a second"),
-    tile("Time left", timeLeft(verdict.activity === "Working" ? view.seconds_left : null), `for ${plural(pending, "task")}`),
+    tile(
+      "Time left",
+      timeLeft(verdict.activity === "Working" ? view.seconds_left : null),
+      `for ${plural(pending, "task")}`,
+    ),
     tile("Running", count(tasks.running), `${plural(workers, "worker")}, ${plural(managers, "manager")}`),
     tile("Queued", count(tasks.queued), `${count(tasks.waiting)} more await inputs`),
     tile("Success", count(tasks.success), `${count(tasks.canceled)} canceled`, tasks.success ? "good" : null),
@@ -56,7 +60,11 @@ function failuresCard(groups, nowMs) {
 }
 
 const pairs = (entries) =>
-  h("ul.pairs", null, entries.map(([name, value]) => h("li", null, text(name), h("b", null, value))));
+  h(
+    "ul.pairs",
+    null,
+    entries.map(([name, value]) => h("li", null, text(name), h("b", null, value))),
+  );
 
 function schedulerCard({ scheduler, clients, stored_bytes: stored }, nowMs) {
   const facts = [

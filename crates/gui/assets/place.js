@@ -1,7 +1,7 @@
 // Where the user is: the view and its selection, kept in the address so that links and the back button work.
 
 export const WINDOWS = { 15: "15s", 60: "1m", 300: "5m", 900: "15m" };
-const SORTS = ["name", "cpu", "rss", "free", "sent", "queued", "finished"];
+const SORTS = ["name", "cpu", "rss", "free", "queued", "finished"];
 const DEFAULTS = { filter: "", page: 0, sort: "name", reversed: false, seconds: 60 };
 
 /** Whatever is wrong in the address gives way to a default. */

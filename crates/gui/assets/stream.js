@@ -14,7 +14,12 @@ const SAMPLED_BELOW = 0.9;
 
 export function stream({ timeline: { functions, lanes }, recorded_share: share, horizon_ms: horizonMs }, nowMs) {
   if (!lanes.length) {
-    return empty("No worker yet", "Tasks appear here as they run. Start workers with ", code("scaler_worker_manager"), ".");
+    return empty(
+      "No worker yet",
+      "Tasks appear here as they run. Start workers with ",
+      code("scaler_worker_manager"),
+      ".",
+    );
   }
   const scale = timeScale(nowMs);
   const others = functions.length - LEGEND_ENTRIES;
@@ -30,7 +35,7 @@ export function stream({ timeline: { functions, lanes }, recorded_share: share, 
     h("span.note", null, notes.filter(Boolean).join(" ")),
   ];
   const rows = lanes.map((lane) => [text(lane.worker), laneDrawing(lane, functions, scale, nowMs)]);
-  return [h("div.lanes", { style: `--lanes: ${lanes.length}` }, rows, timeAxis(scale)), h("div.legend", null, key)];
+  return [h("div.legend", null, key), h("div.lanes", { style: `--lanes: ${lanes.length}` }, rows, timeAxis(scale))];
 }
 
 function laneDrawing({ worker, marks, running }, functions, scale, nowMs) {

@@ -21,10 +21,15 @@ export const VIEWS = [
   { name: "failures", title: "Failures", draw: failures },
 ];
 
-const cpu = ({ usage }) => meter(usage.cpu_percent / 100, percent(usage.cpu_percent), "accent");
+const cpu = (usage, cores) => meter(usage.cpu_percent / 100 / cores, percent(usage.cpu_percent), "accent");
 const tableOr = (columns, rows, nothing) => (rows.length ? table(columns, rows) : nothing);
 const noManager = () =>
-  empty("No worker manager is connected", "Start one with ", code("scaler_worker_manager baremetal_native ADDRESS"), ".");
+  empty(
+    "No worker manager is connected",
+    "Start one with ",
+    code("scaler_worker_manager baremetal_native ADDRESS"),
+    ".",
+  );
 
 function taskStream(view, header) {
   return card("Task stream", pager(view.workers), stream(view, header.time_ms));
@@ -33,14 +38,19 @@ function taskStream(view, header) {
 function progress({ functions, graphs, waits }, header) {
   const columns = [
     ["Graph", "name", (graph) => text(graph.name)],
-    ["Progress", "bar", (graph) => progressBar(graph.finished, graph.total, "accent")],
+    ["Progress", "bar long", (graph) => progressBar(graph.finished, graph.total, "accent")],
     ["Finished", "number", (graph) => count(graph.finished)],
     ["Tasks", "number", (graph) => count(graph.total)],
   ];
   const noGraph = empty("No graph yet", "Each call of ", code("client.get(graph, keys)"), " gets a row here.");
   return [
     card("By function", pager(functions), functionTable(functions.rows, true)),
-    h("div.columns.uneven", null, card("By graph", null, tableOr(columns, graphs, noGraph)), waitsCard(waits, header.tasks)),
+    h(
+      "div.columns.uneven",
+      null,
+      card("By graph", null, tableOr(columns, graphs, noGraph)),
+      waitsCard(waits, header.tasks),
+    ),
   ];
 }
 
@@ -51,7 +61,7 @@ function workers(page, header) {
     ["Worker", "name", (worker) => text(worker.name), "name"],
     ["State", "", (worker) => h("span.pill", { class: isBusy(worker) ? "good" : "faint" }, worker.state)],
     ["Function", "name", (worker) => isBusy(worker) && functionName(worker.function)],
-    ["CPU", "bar", cpu, "cpu"],
+    ["CPU", "bar", (worker) => cpu(worker.usage, 1), "cpu"],
     ["Memory", "bar", ({ usage }) => meter(usage.rss_bytes / most, bytes(usage.rss_bytes), "colour-3"), "rss"],
     ["Queued", "number", (worker) => notable(worker.queued), "queued"],
     ["Free", "number", (worker) => count(worker.free), "free"],
@@ -72,10 +82,11 @@ function managers(page) {
     ["State", "", state],
     ["Host", "name", (manager) => text(manager.host)],
     ["Offers", "name", (manager) => text(manager.capabilities)],
-    ["Slots", "number", (manager) => count(manager.slots)],
-    ["Wanted", "number", (manager) => count(manager.desired)],
+    ["Workers", "number", (manager) => `${count(manager.workers)} of ${count(manager.desired)}`],
     ["Tasks", "number", (manager) => notable(manager.assigned)],
-    ["Own CPU", "bar", cpu],
+    ["Workers’ CPU", "bar", (manager) => cpu(manager.workers_usage, manager.workers)],
+    ["Workers’ memory", "number", (manager) => bytes(manager.workers_usage.rss_bytes)],
+    ["Own CPU", "number", (manager) => percent(manager.usage.cpu_percent)],
     ["Own memory", "number", (manager) => bytes(manager.usage.rss_bytes)],
     ["Cache", "number", (manager) => bytes(manager.cache_bytes)],
   ];
@@ -111,7 +122,10 @@ function objects(view, header) {
     ["Kept", "", (object) => (object.spilled ? "on disk" : "in memory")],
   ];
   const title = view.listed < view.objects ? `The largest ${plural(view.listed, "object")}` : "Objects";
-  const nothing = empty("No object is stored", "Values over 64 KiB are kept here. Smaller ones travel with their tasks.");
+  const nothing = empty(
+    "No object is stored",
+    "Values over 64 KiB are kept here. Smaller ones travel with their tasks.",
+  );
   return [
     h("div.tiles", null, [
       tile("Objects", count(view.objects), "in object storage"),
@@ -124,12 +138,17 @@ function objects(view, header) {
 }
 
 function failures({ groups, kept }, { tasks, time_ms: nowMs }) {
-  if (!groups.length) return card("Failures", null, empty("No task has failed", "Tracebacks appear here when one does."));
+  if (!groups.length)
+    return card("Failures", null, empty("No task has failed", "Tracebacks appear here when one does."));
   const scope = kept < tasks.failed ? `The latest ${kept} of ${count(tasks.failed)} failures` : plural(kept, "failure");
   const traceback = (group) => {
     const when = `${group.count > 1 ? `${group.count} times, last ` : ""}${ago(group.time_ms, nowMs)}`;
     const aside = h("span", null, when, group.worker ? [" on ", h("bdi", null, group.worker)] : null);
-    return card([functionName(group.function), h("code.bad", null, text(group.summary))], aside, h("pre", null, group.text));
+    return card(
+      [functionName(group.function), h("code.bad", null, text(group.summary))],
+      aside,
+      h("pre", null, group.text),
+    );
   };
   // An order that does not follow the latest failure keeps each card still while it is read.
   const key = (group) => `${group.function}\n${group.text}`;

@@ -57,7 +57,12 @@ export function table(columns, rows) {
     const href = key && linkWith({ sort: key, reversed: key === sort && !reversed, page: 0 });
     return h("th", { class: kind, scope: "col", "aria-sort": order }, href ? h("a", { href }, title) : title);
   });
-  const line = (row) => h("tr", null, columns.map(([, kind, cell]) => h("td", { class: kind }, cell(row))));
+  const line = (row) =>
+    h(
+      "tr",
+      null,
+      columns.map(([, kind, cell]) => h("td", { class: kind }, cell(row))),
+    );
   const whole = h("table", null, h("thead", null, h("tr", null, titles)), h("tbody", null, rows.map(line)));
   return h("div.scroller", null, whole);
 }
@@ -67,7 +72,11 @@ export function pager({ page, size, total, rows }) {
   const step = (label, to, possible) =>
     h("a.button", { href: linkWith({ page: possible ? to : page }), "aria-disabled": !possible }, label);
   const range = `${count(page * size + 1)}–${count(page * size + rows.length)} of ${count(total)}`;
-  return [h("span", null, range), step("Previous", page - 1, page > 0), step("Next", page + 1, (page + 1) * size < total)];
+  return [
+    h("span", null, range),
+    step("Previous", page - 1, page > 0),
+    step("Next", page + 1, (page + 1) * size < total),
+  ];
 }
 
 export function functionTable(functions, detailed) {
@@ -79,12 +88,16 @@ export function functionTable(functions, detailed) {
   ];
   const columns = [
     ["Function", "name", (row) => functionName(row.name)],
-    ["Progress", "bar", (row) => progressBar(row.done, row.done + row.pending, colourOf(row.name))],
+    ["Progress", "bar long", (row) => progressBar(row.done, row.done + row.pending, colourOf(row.name))],
     ["Pending", "number", (row) => notable(row.pending)],
     ["Failed", "number", (row) => notable(row.failed, "bad")],
     ...(detailed ? details : []),
     ["Tasks/s", "number", (row) => rate(row.per_second)],
-    ["Time left", "number", (row) => (row.pending ? h("b", null, timeLeft(row.seconds_left)) : h("span.good", null, "done"))],
+    [
+      "Time left",
+      "number",
+      (row) => (row.pending ? h("b", null, timeLeft(row.seconds_left)) : h("span.good", null, "done")),
+    ],
   ];
   return table(columns, functions);
 }
@@ -92,5 +105,9 @@ export function functionTable(functions, detailed) {
 export function waitsCard(waits, tasks) {
   const item = (wait) => h("li", null, h("bdi", null, wait.name), h("b", null, count(wait.count)));
   const otherwise = tasks.queued ? "Queued tasks are with workers, behind the running ones." : "No task is waiting.";
-  return card("Why tasks wait", null, waits.length ? h("ul.pairs", null, waits.map(item)) : h("p.faint", null, otherwise));
+  return card(
+    "Why tasks wait",
+    null,
+    waits.length ? h("ul.pairs", null, waits.map(item)) : h("p.faint", null, otherwise),
+  );
 }

@@ -1,9 +1,9 @@
 //! What each page is sent: one screenful, already filtered and sorted, whatever the size of the cluster.
 
-use std::{cmp::Reverse, time::Instant};
+use std::{cmp::Reverse, collections::HashMap, time::Instant};
 
 use scaler_monitor::{Filter, Progress, Sample, Verdict, WorkerOrder, group_failures, natural_key, worker_rows};
-use scaler_protocol::{Count, ManagerStatus};
+use scaler_protocol::{Count, ManagerStatus, Usage};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -60,6 +60,15 @@ impl<T> Page<T> {
         let (total, page) = (rows.len(), page.min(rows.len().saturating_sub(1) / size));
         Self { rows: rows.into_iter().skip(page * size).take(size).collect(), page, size, total }
     }
+}
+
+/// A manager, and its workers taken together.
+#[derive(Serialize)]
+struct ManagerRow<'a> {
+    #[serde(flatten)]
+    manager: &'a ManagerStatus,
+    workers: u32,
+    workers_usage: Usage,
 }
 
 /// What every page shows above its view.
@@ -169,11 +178,23 @@ impl Context<'_> {
     }
 
     /// Those in trouble first.
-    fn managers(&self) -> Vec<&ManagerStatus> {
-        let mut managers = Vec::from_iter(&self.watch.observation.status().managers);
+    fn managers(&self) -> Vec<ManagerRow<'_>> {
+        let status = self.watch.observation.status();
+        let mut totals = HashMap::<_, (u32, Usage)>::new();
+        for worker in &status.workers {
+            let (workers, usage) = totals.entry(&worker.manager).or_default();
+            *workers += 1;
+            usage.cpu_percent += worker.usage.cpu_percent;
+            usage.rss_bytes = usage.rss_bytes.saturating_add(worker.usage.rss_bytes);
+        }
+        let mut managers = Vec::from_iter(&status.managers);
         managers.retain(|manager| self.filter.admits([&manager.name, &manager.host, &manager.capabilities]));
         managers.sort_by_cached_key(|manager| (manager.problem.is_empty(), natural_key(&manager.name)));
-        managers
+        let rows = managers.into_iter().map(|manager| {
+            let (workers, workers_usage) = totals.get(&manager.name).copied().unwrap_or_default();
+            ManagerRow { manager, workers, workers_usage }
+        });
+        rows.collect()
     }
 
     /// With one from before the window, so that a line reaches its edge.
