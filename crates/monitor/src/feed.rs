@@ -34,6 +34,8 @@ pub struct Feed {
     /// With the address that the user gave.
     options: LinkOptions,
     link: Link,
+    /// Whether the link has connected since it was made.
+    has_connected: bool,
 }
 
 impl Feed {
@@ -41,7 +43,7 @@ impl Feed {
     pub fn new(address: Address, credentials: Credentials, patience: Duration) -> Self {
         let options = LinkOptions::new(address, Role::Monitor, Role::Monitor, credentials);
         let options = LinkOptions { patience: patience.max(LEAST_PATIENCE), ..options };
-        Self { link: Link::new(options.clone()), options }
+        Self { link: Link::new(options.clone()), options, has_connected: false }
     }
 
     /// The address in use: the given one, or the one that its server referred to.
@@ -53,7 +55,7 @@ impl Feed {
     pub async fn next(&mut self) -> FeedEvent {
         loop {
             match self.link.next().await {
-                LinkEvent::Up => {}
+                LinkEvent::Up => self.has_connected = true,
                 LinkEvent::Messages(messages) => {
                     if let Some(status) = latest_report(messages) {
                         return FeedEvent::Report(status);
@@ -61,10 +63,15 @@ impl Feed {
                 }
                 // Only the given address may refer, so two servers that name each other cannot keep this spinning.
                 LinkEvent::Down(LinkError::Misdialled { instead: Some(monitor), .. }) if self.may_follow(&monitor) => {
-                    let address = monitor.as_seen_through(&self.options.address);
-                    self.link = Link::new(LinkOptions { address, ..self.options.clone() });
+                    self.dial(monitor.as_seen_through(&self.options.address));
                 }
-                LinkEvent::Down(error) => return FeedEvent::Down(error),
+                LinkEvent::Down(error) => {
+                    // A scheduler that restarts may put its monitor elsewhere.
+                    if self.has_connected && *self.address() != self.options.address {
+                        self.dial(self.options.address.clone());
+                    }
+                    return FeedEvent::Down(error);
+                }
             }
         }
     }
@@ -90,6 +97,10 @@ impl Feed {
     /// Says goodbye.
     pub async fn close(self) {
         self.link.close().await;
+    }
+
+    fn dial(&mut self, address: Address) {
+        (self.link, self.has_connected) = (Link::new(LinkOptions { address, ..self.options.clone() }), false);
     }
 
     fn may_follow(&self, monitor: &Address) -> bool {

@@ -41,17 +41,21 @@ async fn while_serving<T>(server: &mut Server, instance: &str, watch: impl Futur
 }
 
 #[tokio::test]
-async fn the_schedulers_main_address_leads_to_its_monitor() {
-    let mut monitor = bind(Role::Monitor, "tcp://127.0.0.1:0").await;
+async fn the_schedulers_main_address_leads_to_its_monitor_wherever_a_restart_puts_it() {
     let mut main = bind(Role::Scheduler, "tcp://127.0.0.1:0").await;
-    main.refer(Role::Monitor, monitor.address().clone());
-    let mut feed = feed(main.address(), "right");
+    let address = main.address().clone();
+    let mut feed = feed(&address, "right");
+    let monitors = [bind(Role::Monitor, "tcp://127.0.0.1:0").await, bind(Role::Monitor, "tcp://127.0.0.1:0").await];
 
-    let watch = while_serving(&mut monitor, "monitor", feed.first_report(PATIENCE));
-    let report = while_serving(&mut main, "main", watch).await;
+    for mut monitor in monitors {
+        main.refer(Role::Monitor, monitor.address().clone());
+        let watch = while_serving(&mut monitor, "monitor", feed.first_report(PATIENCE));
+        assert_eq!(while_serving(&mut main, "main", watch).await.unwrap().instance, "monitor");
+        assert_eq!(feed.address(), monitor.address());
 
-    assert_eq!(report.unwrap().instance, "monitor");
-    assert_eq!(feed.address(), monitor.address());
+        tokio::join!(main.close(), monitor.close());
+        main = bind(Role::Scheduler, &address.to_string()).await;
+    }
 }
 
 #[tokio::test]

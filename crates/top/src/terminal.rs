@@ -37,7 +37,10 @@ pub(crate) async fn interact(mut app: App, feed: &mut Feed) -> io::Result<()> {
         screen.0.draw(|frame| draw(frame, &mut app))?;
         tokio::select! {
             _ = select_all(signals.iter_mut().map(|signal| Box::pin(signal.recv()))) => return Ok(()),
-            event = feed.next() => app.on_feed(event),
+            event = feed.next() => {
+                app.address.clone_from(feed.address());
+                app.on_feed(event);
+            }
             events = input.next() => {
                 let Some(events) = events else { return Ok(()) };
                 for event in events {
