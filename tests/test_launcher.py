@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import shutil
 import signal
 import socket
@@ -9,7 +10,7 @@ import subprocess
 import sys
 import sysconfig
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
@@ -62,6 +63,13 @@ def manager_section(extra=""):
     return f'[[worker_manager]]\ntype = "baremetal_native"\nmode = "fixed"\nmax_task_concurrency = 1\n{extra}\n'
 
 
+def servers(port, extra=""):
+    return (
+        f'[object_storage_server]\nbind_address = "tcp://127.0.0.1:{port + 1}"\n{extra}\n'
+        f'[scheduler]\nbind_address = "tcp://127.0.0.1:{port}"\n{extra}\n'
+    )
+
+
 class Launcher:
     """A running `scaler`, in a process group of its own as under a shell."""
 
@@ -89,6 +97,8 @@ class Launcher:
         return self.process.children(recursive=True)
 
     def press_ctrl_c(self):
+        # Signals that come faster than a finger count as one.
+        time.sleep(0.1)
         os.killpg(self.process.pid, signal.SIGINT)
 
     def exit_status(self):
@@ -102,6 +112,17 @@ def new_user(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
     for name in ["SCALER_TOKEN", "SCALER_TOKEN_FILE", "NOTIFY_SOCKET"]:
         monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def port():
+    """The first of three free ports, below those that the kernel gives to outgoing connections."""
+    while True:
+        first = random.randrange(10_000, 30_000)
+        with suppress(OSError), ExitStack() as listeners:
+            for offset in range(3):
+                listeners.enter_context(socket.create_server(("", first + offset)))
+            return first
 
 
 @pytest.fixture
@@ -233,3 +254,57 @@ def test_in_json_a_component_s_plain_output_is_json_too(launch_unruly, tmp_path)
 
     events = [(event["process"], event["message"]) for event in map(json.loads, launcher.output.splitlines())]
     assert (events[0], events[-1]) == (("scaler", READY), ("manager", "ignoring SIGTERM"))
+
+
+def test_up_says_how_to_join_without_showing_the_token(launch, port):
+    launcher = launch("up", f"tcp://0.0.0.0:{port}", "-n", "0", "--gui-address", "127.0.0.1:0").expect("browse:")
+
+    assert f"scaler_worker_manager baremetal_native tcp://{socket.gethostname()}:{port}\n" in launcher.output
+    command_lines = " ".join(word for process in launcher.descendants() for word in process.cmdline())
+    assert run("token").stdout.strip() not in launcher.output + command_lines
+
+
+def test_the_printed_command_watches_a_stack_over_tls(launch, port):
+    openssl = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=head"
+    names = "-addext subjectAltName=DNS:head,IP:127.0.0.1 -keyout key.pem -out cert.pem"
+    subprocess.run(f"{openssl} {names}".split(), check=True, capture_output=True)
+    launcher = launch("up", f"tls://127.0.0.1:{port}", "-n", "0", "--tls-cert", "cert.pem", "--tls-key", "key.pem")
+
+    command, *arguments = launcher.expect("watch:").output.split("watch:")[1].splitlines()[0].split()
+    top = subprocess.run([COMMANDS / command, *arguments, "--once"], capture_output=True, text=True)
+
+    assert top.returncode == 0, top.stderr
+    assert f"tls://127.0.0.1:{port + 2}" in top.stdout
+
+
+def test_a_taken_port_stops_what_had_started_and_fails(launch, port):
+    with socket.create_server(("127.0.0.1", port)):
+        launcher = launch(stack_file(servers(port) + manager_section()))
+
+        assert launcher.exit_status() == 1
+    assert f"scheduler | error: cannot listen on tcp://127.0.0.1:{port}" in launcher.output
+    assert "storage   | " in launcher.output and READY not in launcher.output
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(("127.0.0.1", port + 1))
+
+
+def test_a_restart_ignores_later_edits_to_the_file(launch, port):
+    launcher = launch(stack_file(servers(port))).expect(READY)
+    stack_file("half an edit")
+
+    launcher.component("scaler_scheduler").kill()
+
+    launcher.expect("scheduler was killed by signal 9; restarting it").expect("scheduler is ready again")
+    launcher.expect(f"listening on tcp://127.0.0.1:{port},", times=2)
+
+
+def test_each_section_logs_to_its_own_paths_and_json_stays_json(launch, port):
+    file = stack_file(servers(port, 'log_format = "json"') + 'logging_paths = ["/dev/stdout", "logs/scheduler.log"]')
+    launcher = launch(file).expect(READY)
+
+    launcher.process.terminate()
+
+    assert launcher.exit_status() == 0
+    assert {json.loads(line)["process"] for line in launcher.output.splitlines()} == {"scaler", "storage", "scheduler"}
+    logged = Path("logs/scheduler.log").read_text().splitlines()
+    assert {json.loads(line)["component"] for line in logged} == {"scheduler"}

@@ -18,12 +18,13 @@ pub fn to_scheduler(scheduler: &SchedulerConfig, host: &str) -> Vec<String> {
     }
     let certificate = security.tls_cert.as_ref().filter(|_| bind_address.tls);
     let trust = certificate.map_or(String::new(), |path| format!(", with SCALER_TLS_CA={}", path.display()));
+    let authority = certificate.map_or(String::new(), |path| format!(" --tls-ca {}", path.display()));
     let no_auth = if security.no_auth { " --no-auth" } else { "" };
     let environment = if security.no_auth { ", with SCALER_NO_AUTH=1" } else { "" };
 
     let mut lines = vec![format!("connect:  Client(\"{}\"){trust}{environment}", bind_address.dialable())];
     let monitor = scheduler.effective_monitor_address().filter(|monitor| monitor.port != 0);
-    lines.extend(monitor.map(|monitor| format!("watch:    scaler_top {}{no_auth}{trust}", monitor.dialable())));
+    lines.extend(monitor.map(|monitor| format!("watch:    scaler_top {}{no_auth}{authority}", monitor.dialable())));
     if bind_address.is_loopback() {
         lines.push("only this machine can join; to let others, listen on 0.0.0.0".into());
         return lines;

@@ -21,6 +21,8 @@ const STEADY: Duration = Duration::from_secs(60);
 const SLOW_START: Duration = Duration::from_secs(10);
 /// How long a process has to exit, past any drain, before it is killed.
 const GRACE: Duration = Duration::from_secs(10);
+/// Wrappers such as `timeout` send one signal to both a process and its group. Signals this close count once.
+const ECHO: Duration = Duration::from_millis(50);
 
 /// An index is that of a member of the plan.
 #[derive(Debug, PartialEq)]
@@ -76,6 +78,7 @@ pub struct Supervisor<'a> {
     processes: Vec<Process<'a>>,
     phase: Phase,
     signals: u32,
+    last_signal: Option<Instant>,
     actions: VecDeque<Action>,
 }
 
@@ -84,7 +87,7 @@ impl<'a> Supervisor<'a> {
         let process =
             |member| Process { member, state: State::Unstarted, has_been_ready: false, backoff: FIRST_BACKOFF };
         let processes = members.iter().map(process).collect();
-        Self { processes, phase: Phase::Starting, signals: 0, actions: VecDeque::new() }
+        Self { processes, phase: Phase::Starting, signals: 0, last_signal: None, actions: VecDeque::new() }
     }
 
     /// The next thing to do. After `None` there is nothing until an event or the [`deadline`](Self::deadline).
@@ -155,6 +158,10 @@ impl<'a> Supervisor<'a> {
 
     /// The first Ctrl-C or SIGTERM drains, the second cuts the drain short, and the third kills.
     pub fn on_signal(&mut self, now: Instant) {
+        if self.last_signal.is_some_and(|last| now - last < ECHO) {
+            return;
+        }
+        self.last_signal = Some(now);
         self.signals += 1;
         let note = match self.signals {
             1 => "stopping once running tasks end; signal again to stop without them",

@@ -72,6 +72,7 @@ impl TestStack {
     }
 
     fn signal(&mut self) -> Vec<Action> {
+        self.now += ECHO;
         self.supervisor.on_signal(self.now);
         self.actions()
     }
@@ -164,6 +165,16 @@ fn a_second_signal_hurries_and_a_third_kills() {
     assert_eq!(stack.signal(), [Terminate(OTHER_MANAGER)]);
     assert_eq!(stack.supervisor.deadline(), Some(stack.now + GRACE));
     assert_eq!(stack.signal(), [Kill(STORAGE), Kill(SCHEDULER), Kill(OTHER_MANAGER)]);
+}
+
+#[test]
+fn one_signal_that_arrives_twice_does_not_cut_the_drain_short() {
+    let mut stack = TestStack::new().running();
+    stack.signal();
+
+    stack.supervisor.on_signal(stack.now + Duration::from_millis(1));
+
+    assert_eq!(stack.actions(), []);
 }
 
 #[test]
