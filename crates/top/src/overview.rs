@@ -22,7 +22,8 @@ pub(crate) fn draw(panels: &mut Panels, area: Rect, app: &mut App) {
     let (observation, filter) = (&app.observation, app.filter());
     let status = observation.status();
     let groups = group_failures(&status.failures, &filter);
-    let (functions, managers) = (sheets::functions(observation, &filter), sheets::managers(status, &filter));
+    let (functions, managers) =
+        (sheets::functions(observation, &filter, area.width), sheets::managers(status, &filter));
     let (waits, failures) = (sheets::waits(status), sheets::failures(observation, &groups));
     let height = |sheet: &Sheet, share: u16, shown: bool| {
         Length(if shown { panels.height_for(sheet.height(), area.height / share) } else { 0 })
@@ -76,4 +77,6 @@ fn throughput(panels: &mut Panels, area: Rect, observation: &Observation) {
         SparklineBar::from((sample.per_second / peak * GRAPH_STEPS) as u64).style(Style::new().fg(colour))
     });
     panels.frame.render_widget(Sparkline::default().data(bars).direction(RenderDirection::RightToLeft), inside);
+    let [_, base] = Layout::vertical([Fill(1); 2]).areas(inside);
+    panels.frame.buffer_mut().set_style(base, Style::new().dim());
 }

@@ -25,12 +25,13 @@ pub(crate) fn workers(panels: &mut Panels, area: Rect, app: &mut App) {
 
 pub(crate) fn functions(panels: &mut Panels, area: Rect, app: &mut App) {
     let (observation, filter) = (&app.observation, app.filter());
-    let (graphs, waits) = (sheets::graphs(observation.status(), &filter), sheets::waits(observation.status()));
+    let (graphs, waits) =
+        (sheets::graphs(observation.status(), &filter, area.width), sheets::waits(observation.status()));
     let height = |sheet: &Sheet| Length(panels.height_for(sheet.height(), area.height / 4));
     let [upper, middle, lower] = Layout::vertical([Fill(1), height(&graphs), height(&waits)]).areas(area);
     panels.sheet(middle, &graphs);
     panels.sheet(lower, &waits);
-    app.page_rows = panels.scrolled(upper, &sheets::functions(observation, &filter), &mut app.position);
+    app.page_rows = panels.scrolled(upper, &sheets::functions(observation, &filter, area.width), &mut app.position);
 }
 
 pub(crate) fn managers(panels: &mut Panels, area: Rect, app: &mut App) {

@@ -8,6 +8,9 @@ use scaler_protocol::{Address, Status};
 
 use crate::{sheet::Sheet, sheets};
 
+/// The width for which progress bars are sized.
+const WIDTH: u16 = 80;
+
 /// Everything that the pages show, with no escape sequences and nothing cut short.
 pub fn snapshot(address: &Address, observation: &Observation) -> String {
     let (status, all) = (observation.status(), &Filter::default());
@@ -16,8 +19,8 @@ pub fn snapshot(address: &Address, observation: &Observation) -> String {
         sheets::scheduler(status),
         sheets::tasks(status),
         sheets::waits(status),
-        sheets::functions(observation, all),
-        sheets::graphs(status, all),
+        sheets::functions(observation, all, WIDTH),
+        sheets::graphs(status, all, WIDTH),
         sheets::failures(observation, &groups),
         sheets::storage(status),
         sheets::messages("sent", &status.sent, all),

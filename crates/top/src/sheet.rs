@@ -8,7 +8,8 @@ use ratatui::{
 };
 use scaler_protocol::printable;
 
-const GAP: u16 = 1;
+/// From this width, columns are two cells apart.
+const ROOMY_WIDTH: u16 = 110;
 
 #[derive(Clone)]
 pub(crate) struct Column {
@@ -85,8 +86,9 @@ impl<'a> Sheet<'a> {
     }
 
     pub fn table(&self, width: u16, rows: impl Iterator<Item = usize>, selected: Option<usize>) -> Table<'static> {
+        let gap = if width >= ROOMY_WIDTH { 2 } else { 1 };
         let fits = |column: &&Column| width >= column.from_width;
-        let layout = Layout::horizontal(self.columns.iter().filter(fits).map(|column| column.width)).spacing(GAP);
+        let layout = Layout::horizontal(self.columns.iter().filter(fits).map(|column| column.width)).spacing(gap);
         let widths = Vec::from_iter(layout.split(Rect::new(0, 0, width, 1)).iter().map(|area| area.width));
         let fitted = |cells: Vec<Line<'static>>| {
             let shown = self.columns.iter().zip(cells).filter(|(column, _)| fits(column)).zip(&widths);
@@ -96,7 +98,7 @@ impl<'a> Sheet<'a> {
             row if selected == Some(index) => row.reversed(),
             row => row,
         });
-        let table = Table::new(rows, widths.clone()).column_spacing(GAP);
+        let table = Table::new(rows, widths.clone()).column_spacing(gap);
         let titles = self.columns.iter().map(|column| column.title.clone().into()).collect();
         if self.has_titles() { table.header(fitted(titles).bold()) } else { table }
     }

@@ -14,8 +14,6 @@ use crate::{
     sheet::{Column, Sheet, cell},
 };
 
-const BAR_CELLS: u16 = 10;
-
 pub(crate) fn tasks(status: &Status) -> Sheet<'static> {
     let tasks = status.tasks;
     let counts = [
@@ -62,10 +60,10 @@ pub(crate) fn messages<'a>(title: &str, counts: &'a [Count], filter: &Filter) ->
     Sheet::new(title, columns, counts, |count| vec![cell(&count.name), number(count.count)])
 }
 
-pub(crate) fn functions<'a>(observation: &'a Observation, filter: &Filter) -> Sheet<'a> {
+pub(crate) fn functions<'a>(observation: &'a Observation, filter: &Filter, width: u16) -> Sheet<'a> {
     let columns = [
         Column::text("function", 1),
-        Column::fixed("progress", BAR_CELLS + 5),
+        Column::fixed("progress", bar_cells(width) + 5),
         Column::number("pending", 9),
         Column::number("success", 11),
         Column::number("failed", 7),
@@ -75,11 +73,11 @@ pub(crate) fn functions<'a>(observation: &'a Observation, filter: &Filter) -> Sh
         Column::number("left", 7),
     ];
     let shown = observation.functions().iter().filter(|progress| filter.admits([&progress.function.name]));
-    let sheet = Sheet::new("functions", columns, shown, |progress| {
+    let sheet = Sheet::new("functions", columns, shown, move |progress| {
         let function = &progress.function;
         vec![
             cell(&function.name),
-            bar(progress.fraction()),
+            bar(progress.fraction(), width),
             notable(function.pending, Color::Yellow),
             notable(function.success, Color::Green),
             notable(function.failed, Color::Red),
@@ -92,17 +90,17 @@ pub(crate) fn functions<'a>(observation: &'a Observation, filter: &Filter) -> Sh
     sheet.or_say("no task has been submitted")
 }
 
-pub(crate) fn graphs<'a>(status: &'a Status, filter: &Filter) -> Sheet<'a> {
+pub(crate) fn graphs<'a>(status: &'a Status, filter: &Filter, width: u16) -> Sheet<'a> {
     let columns = [
         Column::text("graph", 1),
-        Column::fixed("progress", BAR_CELLS + 5),
+        Column::fixed("progress", bar_cells(width) + 5),
         Column::number("finished", 11),
         Column::number("total", 11),
     ];
     let shown = status.graphs.iter().rev().filter(|graph| filter.admits([&graph.name]));
-    Sheet::new("graphs", columns, shown, |graph| {
+    Sheet::new("graphs", columns, shown, move |graph| {
         let fraction = graph.finished as f64 / graph.total.max(1) as f64;
-        vec![cell(&graph.name), bar(fraction), number(graph.finished), number(graph.total)]
+        vec![cell(&graph.name), bar(fraction, width), number(graph.finished), number(graph.total)]
     })
 }
 
@@ -247,9 +245,14 @@ fn ago(observation: &Observation, time_ms: u64) -> Line<'static> {
     cell(format!("{} ago", short_duration(observation.age_seconds(time_ms)))).dim()
 }
 
+/// How long a progress bar is on a screen of this width.
+fn bar_cells(width: u16) -> u16 {
+    (width.saturating_sub(90) / 3 * 2).clamp(10, 50)
+}
+
 /// Rounds down, so that only what is complete looks it.
-fn bar(fraction: f64) -> Line<'static> {
-    let (cells, percent) = (usize::from(BAR_CELLS), (fraction.clamp(0.0, 1.0) * 100.0) as usize);
+fn bar(fraction: f64, width: u16) -> Line<'static> {
+    let (cells, percent) = (usize::from(bar_cells(width)), (fraction.clamp(0.0, 1.0) * 100.0) as usize);
     let filled = percent * cells / 100;
     let colour = if percent == 100 { Color::Green } else { Color::Cyan };
     let (done, rest) = ("■".repeat(filled).fg(colour), "·".repeat(cells - filled).dim());
