@@ -55,6 +55,10 @@ struct Message {
     status @31 :Monitor.Status;
     managerReport @32 :Monitor.ManagerReport;
     storageStatus @33 :Monitor.StorageStatus;
+
+    managerName @34 :Tasks.ManagerName;
+    retire @35 :Tasks.Retire;
+    launched @36 :Monitor.Launched;
   }
 }
 

@@ -72,6 +72,12 @@ struct ManagerStatus {
   problem @9 :Text;
 }
 
+struct Launched {
+  # To a dynamic manager, after it joins and whenever this changes: the connected managers that it launched. Only
+  # name, slots, assigned (capped at slots) and draining are set.
+  managers @0 :List(ManagerStatus);
+}
+
 struct Count {
   name @0 :Text;
   count @1 :UInt64;

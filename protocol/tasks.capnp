@@ -85,6 +85,8 @@ enum Ending {
   storageFailed @8;
   queueFull @9;
   refused @10;
+  disconnected @11;   # This and the next are never sent: a client ends its own tasks with them.
+  shutDown @12;
 }
 
 struct Detail {
@@ -101,6 +103,14 @@ struct Outcome {
   valueObject @4 :Storage.Object;
   detail @5 :Detail;
   worker @6 :UInt32;  # The number of the worker that ran it, within its manager.
+  manager @7 :UInt32; # To a client: that manager, as a ManagerName numbered it.
+  attempts @8 :UInt16;  # To a client: how often it has run, or 0 if it ended before a run did.
+}
+
+struct ManagerName {
+  # Precedes a client's first outcome from this manager.
+  manager @0 :UInt32;
+  name @1 :Text;
 }
 
 struct Results {
@@ -145,6 +155,10 @@ struct Join {
   maxWorkers @5 :UInt32;
   held @6 :List(Task);                # Runs from an earlier connection, without arguments. Each will get an outcome.
   queueSize @7 :UInt32;               # The most that it ever prefetches for a slot.
+
+  launchedBy @8 :Text;
+  # The name of the dynamic manager that started this one, if any. That one has no slots itself: the Scale that it is
+  # sent counts the workers of all the managers that it has started.
 }
 
 struct Capacity {
@@ -173,4 +187,10 @@ struct Returned {
 struct Scale {
   # How many workers a dynamic manager should have. The latest one counts.
   workers @0 :UInt32;
+}
+
+struct Retire {
+  # From a manager that launches others, naming one of them. The scheduler passes it on, and that one then takes no
+  # more tasks, lets the running ones finish however long they take, and exits.
+  name @0 :Text;
 }

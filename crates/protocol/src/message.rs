@@ -80,6 +80,9 @@ messages! {
     Status(Box<Status>),
     ManagerReport(ManagerReport),
     StorageStatus(StorageStatus),
+    ManagerName(ManagerName),
+    Retire(Retire),
+    Launched(Launched),
 }
 
 impl Message {

@@ -69,6 +69,8 @@ records! { monitor_capnp:
         cache_bytes: u64 as scalar,
         problem: String as text,
     }
+    /// The connected managers that one manager launched.
+    Launched { managers: Vec<ManagerStatus> as list }
     /// A named number.
     #[derive(Default, Serialize)]
     Count { name: String as text, count: u64 as scalar }

@@ -54,7 +54,11 @@ records! { tasks_capnp:
         value: Value as value,
         detail: Option<Arc<Detail>> as optional,
         worker: u32 as scalar,
+        manager: u32 as scalar,
+        attempts: u16 as scalar,
     }
+    /// What the number of a manager in outcomes stands for.
+    ManagerName { manager: u32 as scalar, name: String as text }
     /// Outcomes on their way to a client.
     Results { outcomes: Vec<Outcome> as list }
     /// Stops tasks or runs.
@@ -78,6 +82,7 @@ records! { tasks_capnp:
         max_workers: u32 as scalar,
         held: Vec<Task> as list,
         queue_size: u32 as scalar,
+        launched_by: String as text,
     }
     /// How much work a manager wants.
     #[derive(Copy, Default)]
@@ -90,6 +95,8 @@ records! { tasks_capnp:
     Returned { ids: Vec<RunId> as scalars }
     /// The size that a dynamic manager should have.
     Scale { workers: u32 as scalar }
+    /// Asks a launched manager to finish its tasks and exit.
+    Retire { name: String as text }
 }
 
 /// One call of a function.
@@ -175,7 +182,7 @@ impl Input {
 
 impl Outcome {
     pub fn new(id: impl Into<u64>, ending: Ending, value: Value) -> Self {
-        Self { id: id.into(), ending, duration_ns: 0, value, detail: None, worker: 0 }
+        Self { id: id.into(), ending, duration_ns: 0, value, detail: None, worker: 0, manager: 0, attempts: 0 }
     }
 
     pub fn cancelled(id: impl Into<u64>) -> Self {

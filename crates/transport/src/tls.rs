@@ -54,6 +54,7 @@ pub(crate) async fn connect(
     TlsConnector::from(Arc::new(config)).connect(name, stream).await.map_err(|error| explain(&error, host))
 }
 
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but needs only a C compiler to build")]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

@@ -1,0 +1,40 @@
+//! Memory and descriptors that cross between Python and Rust. All of this crate's `unsafe` is here.
+
+use std::{ffi::c_int, sync::Arc};
+
+use pyo3::{buffer::PyBuffer, exceptions::PyBufferError, ffi, prelude::*};
+use scaler_shared_memory::PrivateCopy;
+
+/// Lends bytes to Python as a writable buffer. Arrays that are built on it keep it alive.
+#[pyclass(frozen, module = "scaler._native")]
+pub struct Memory(pub Arc<PrivateCopy>);
+
+#[pymethods]
+impl Memory {
+    unsafe fn __getbuffer__(this: Bound<'_, Self>, view: *mut ffi::Py_buffer, flags: c_int) -> PyResult<()> {
+        let bytes = this.get().0.as_ptr();
+        // SAFETY: Python passes a valid view, which holds a reference to `this` and so keeps the bytes in place.
+        let status = unsafe {
+            ffi::PyBuffer_FillInfo(view, this.as_ptr(), bytes.as_ptr().cast(), bytes.len() as isize, 0, flags)
+        };
+        if status == 0 { Ok(()) } else { Err(PyErr::fetch(this.py())) }
+    }
+}
+
+pub fn bytes_of(buffer: &PyBuffer<u8>) -> PyResult<&[u8]> {
+    if !buffer.is_c_contiguous() {
+        return Err(PyBufferError::new_err("a serialized value must be contiguous bytes"));
+    }
+    if buffer.len_bytes() == 0 {
+        return Ok(&[]);
+    }
+    // SAFETY: the exporter keeps the memory in place while the buffer is held. The bytes are only copied out, so a
+    // thread that writes to them meanwhile can garble the copy but nothing else.
+    Ok(unsafe { std::slice::from_raw_parts(buffer.buf_ptr().cast(), buffer.len_bytes()) })
+}
+
+#[cfg(target_os = "linux")]
+pub fn take_descriptor(number: u32) -> std::os::fd::OwnedFd {
+    // SAFETY: the only caller is given descriptors that its Python side has just received and never uses again.
+    unsafe { std::os::fd::FromRawFd::from_raw_fd(number as i32) }
+}

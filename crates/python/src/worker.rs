@@ -1,0 +1,259 @@
+//! A worker's loop. Whatever is rare is left to the runtime, a `scaler._worker.runtime.Runtime`.
+
+use std::{
+    collections::VecDeque,
+    rc::Rc,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use pyo3::{
+    intern,
+    prelude::*,
+    types::{PyDict, PyList, PyTuple},
+};
+use rustc_hash::FxHashMap;
+use scaler_protocol::{
+    Capacity, Detail, Ending, Notice, ObjectId, Outcome, Results, Task, Value,
+    limits::{DETAIL_BYTES, INLINE_BYTES},
+    truncated,
+};
+use scaler_worker::{Inbox, Next, Reporter};
+
+use crate::{
+    codec::{self, Bytes, Parts, View},
+    context, python, raw,
+};
+
+/// Past this many, the functions are all loaded afresh.
+const LOADED_FUNCTIONS: usize = 1024;
+const LOADED_BYTES: u64 = 1 << 30;
+/// How many sent objects with large pickles stay loaded.
+const LOADED_OBJECTS: usize = 8;
+/// The first byte of such an object.
+const LOAD_ONCE: u8 = b'O';
+
+#[pyfunction]
+pub fn die_with_parent() -> std::io::Result<()> {
+    Ok(rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?)
+}
+
+#[pyclass(frozen, module = "scaler._native")]
+pub struct Worker {
+    inbox: Mutex<Inbox>,
+    reporter: Arc<Reporter>,
+}
+
+#[pymethods]
+impl Worker {
+    #[new]
+    fn new(socket: u32, desk: u32) -> PyResult<Self> {
+        let (inbox, reporter) =
+            scaler_worker::connect(raw::take_descriptor(socket).into(), &raw::take_descriptor(desk).into())?;
+        Ok(Self { inbox: inbox.into(), reporter: reporter.into() })
+    }
+
+    fn complain(&self, text: &str) {
+        self.reporter.send(Notice { text: truncated(text, DETAIL_BYTES).into() });
+    }
+
+    fn serve(&self, runtime: Bound<'_, PyAny>, tidy_seconds: f64) -> PyResult<()> {
+        let (py, reporter, tidy_interval) =
+            (runtime.py(), self.reporter.clone(), Duration::from_secs_f64(tidy_seconds));
+        context::become_worker(move |message| reporter.send(message));
+        let mut inbox = self.inbox.lock();
+        inbox.set_timeout(tidy_interval)?;
+        let mut runner = Runner {
+            coroutine: python!(py, "types", "CoroutineType")?.clone(),
+            space: py.None().into_bound(py),
+            runtime,
+            reporter: &self.reporter,
+            inbox: &mut inbox,
+            functions: FxHashMap::default(),
+            function_bytes: 0,
+            objects: VecDeque::new(),
+            forks: context::forks(),
+        };
+        self.reporter.send(Capacity::default());
+        let (mut last_tidy, mut has_worked) = (Instant::now(), false);
+        loop {
+            while let Some(task) = runner.inbox.claim() {
+                runner.run(&task)?;
+                has_worked = true;
+            }
+            if last_tidy.elapsed() >= tidy_interval {
+                if !std::mem::take(&mut has_worked) {
+                    runner.objects.clear();
+                }
+                runner.runtime.call_method0("tidy")?;
+                last_tidy = Instant::now();
+            }
+            let inbox = &mut *runner.inbox;
+            match py.detach(|| inbox.receive())? {
+                Next::Offer => {}
+                Next::Lull => py.check_signals()?,
+                Next::End => return Ok(()),
+            }
+        }
+    }
+}
+
+struct Loaded<'py> {
+    function: Bound<'py, PyAny>,
+    serializer: Option<Bound<'py, PyAny>>,
+    /// The local modules that it came with.
+    space: Bound<'py, PyAny>,
+}
+
+struct Runner<'a, 'py> {
+    runtime: Bound<'py, PyAny>,
+    coroutine: Bound<'py, PyAny>,
+    reporter: &'a Reporter,
+    inbox: &'a mut Inbox,
+    functions: FxHashMap<Vec<u8>, Rc<Loaded<'py>>>,
+    function_bytes: u64,
+    /// Each with the modules that it was loaded under, the least recently used first.
+    objects: VecDeque<(ObjectId, Bound<'py, PyAny>, Bound<'py, PyAny>)>,
+    space: Bound<'py, PyAny>,
+    forks: u64,
+}
+
+/// An exception, and what the worker was doing.
+type Failed = (PyErr, &'static str);
+
+impl<'py> Runner<'_, 'py> {
+    fn run(&mut self, task: &Task) -> PyResult<()> {
+        let (py, start) = (self.runtime.py(), Instant::now());
+        context::set_task(Some(task));
+        let is_watched = task.spec.profile || task.spec.stream_output;
+        if is_watched {
+            self.runtime.call_method1(intern!(py, "begin"), (task.spec.stream_output, task.spec.profile))?;
+        }
+        let result = self.evaluate(task);
+        if context::forks() != self.forks {
+            // A child that the task forked has returned from it.
+            python!(py, "os", "_exit")?.call1((0,))?;
+        }
+        let mut detail = Detail::default();
+        if is_watched {
+            (detail.cpu_ns, detail.memory_peak_bytes) = self.runtime.call_method0(intern!(py, "end"))?.extract()?;
+        }
+        context::set_task(None);
+        let duration_ns = start.elapsed().as_nanos() as u64;
+        let (ending, bytes) = match result {
+            Ok(Bytes::Small(blob)) if !task.spec.profile => {
+                self.reporter.returned(task.run, duration_ns, &blob, !self.inbox.is_empty());
+                return Ok(());
+            }
+            Ok(bytes) => (Ending::Returned, bytes),
+            Err((error, stage)) => {
+                let described = self.runtime.call_method1(intern!(py, "describe"), (error, stage, &task.spec.name))?;
+                let (parts, text): (Bound<'_, PyAny>, String) = described.extract()?;
+                detail.text = truncated(&text, DETAIL_BYTES).into();
+                (Ending::Raised, Parts::of(&parts)?.join(py, INLINE_BYTES)?)
+            }
+        };
+        let value = match bytes {
+            Bytes::Small(blob) => Value::Inline(blob),
+            Bytes::Large(segment) => self.reporter.hand_over(&segment).map(|()| Value::Stored(segment.object()))?,
+        };
+        let detail = (detail != Detail::default()).then(|| Arc::new(detail));
+        self.reporter
+            .send(Results { outcomes: vec![Outcome { duration_ns, detail, ..Outcome::new(task.run, ending, value) }] });
+        Ok(())
+    }
+
+    #[inline]
+    fn evaluate(&mut self, task: &Task) -> Result<Bytes, Failed> {
+        let loaded = self.function(task).map_err(|error| (error, "function"))?;
+        let (args, kwargs) = self.arguments(task, &loaded).map_err(|error| (error, "arguments"))?;
+        let mut result = loaded.function.call(args, kwargs.as_ref()).map_err(|error| (error, "call"))?;
+        if result.get_type_ptr().cast() == self.coroutine.as_ptr() {
+            result = self.runtime.call_method1("complete", (result,)).map_err(|error| (error, "call"))?;
+        }
+        codec::encode(&result, loaded.serializer.as_ref(), false).map_err(|error| (error, "result"))
+    }
+
+    fn with_view<T>(&self, value: &Value, read: impl FnOnce(View<'_>) -> PyResult<T>) -> PyResult<T> {
+        match value {
+            Value::Inline(blob) => read(View::Inline(blob)),
+            Value::Stored(object) => read(View::Loaded(&Arc::new(self.inbox.open(*object)?.load()?))),
+        }
+    }
+
+    #[inline]
+    fn function(&mut self, task: &Task) -> PyResult<Rc<Loaded<'py>>> {
+        let (py, spec) = (self.runtime.py(), &task.spec);
+        if let Some(loaded) = self.functions.get(&spec.hash) {
+            if !loaded.space.is(&self.space) {
+                self.runtime.call_method1(intern!(py, "enter"), (&loaded.space,))?;
+                self.space = loaded.space.clone();
+            }
+            return Ok(loaded.clone());
+        }
+        if self.functions.len() >= LOADED_FUNCTIONS || self.function_bytes > LOADED_BYTES {
+            (self.functions, self.function_bytes) = Default::default();
+        }
+        let modules = self.with_view(&spec.modules, |view| view.to_python(py))?;
+        self.space = self.runtime.call_method1("space_of", (modules,))?;
+        self.runtime.call_method1(intern!(py, "enter"), (&self.space,))?;
+        let pickle = self.with_view(&spec.function, |view| view.to_python(py))?;
+        let (function, serializer) = self.runtime.call_method1("load", (pickle,))?.extract()?;
+        let loaded = Rc::new(Loaded { function, serializer, space: self.space.clone() });
+        self.functions.insert(spec.hash.clone(), loaded.clone());
+        self.function_bytes += spec.function.size();
+        Ok(loaded)
+    }
+
+    #[inline]
+    fn value(&mut self, value: &Value, loaded: &Loaded<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let (py, serializer) = (self.runtime.py(), loaded.serializer.as_ref());
+        let Value::Stored(object) = value else { return View::Inline(value.inline()).decode(py, serializer) };
+        let known = self.objects.iter().position(|(id, space, _)| *id == object.id && space.is(&self.space));
+        let decoded = match known.and_then(|index| self.objects.remove(index)) {
+            Some((.., decoded)) => decoded,
+            None => {
+                let bytes = Arc::new(self.inbox.open(*object)?.load()?);
+                let decoded = View::Loaded(&bytes).decode(py, serializer)?;
+                if bytes.first() != Some(&LOAD_ONCE) {
+                    return Ok(decoded);
+                }
+                decoded
+            }
+        };
+        if self.objects.len() == LOADED_OBJECTS {
+            self.objects.pop_front();
+        }
+        self.objects.push_back((object.id, self.space.clone(), decoded.clone()));
+        Ok(decoded)
+    }
+
+    #[inline]
+    fn arguments(
+        &mut self,
+        task: &Task,
+        loaded: &Loaded<'py>,
+    ) -> PyResult<(Bound<'py, PyTuple>, Option<Bound<'py, PyDict>>)> {
+        let py = self.runtime.py();
+        let inputs = task.inputs.iter().map(|input| self.value(&input.value, loaded)).collect::<PyResult<Vec<_>>>()?;
+        if task.arguments.size() == 0 {
+            return Ok((PyTuple::new(py, inputs)?, None));
+        }
+        let arguments = self.value(&task.arguments, loaded)?;
+        let Ok(list) = arguments.cast_exact::<PyList>() else { return Ok((arguments.cast_into()?, None)) };
+        let (args, kwargs) = (list.get_item(0)?.cast_into::<PyTuple>()?, list.get_item(1)?.cast_into::<PyDict>().ok());
+        if inputs.is_empty() {
+            return Ok((args, kwargs));
+        }
+        let args = args.to_list();
+        for (place, input) in list.get_item(2)?.try_iter()?.zip(inputs) {
+            let place = place?;
+            match kwargs.as_ref().filter(|_| place.is_instance_of::<pyo3::types::PyString>()) {
+                Some(kwargs) => kwargs.set_item(place, input)?,
+                None => args.set_item(place.extract()?, input)?,
+            }
+        }
+        Ok((args.to_tuple(), kwargs))
+    }
+}

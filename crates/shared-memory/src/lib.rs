@@ -1,0 +1,14 @@
+//! Memory that processes on one machine share: sealed objects, and the desk between a manager and each worker.
+
+#[cfg(target_os = "linux")]
+mod desk;
+#[allow(unsafe_code)]
+mod mapping;
+mod platform;
+mod segment;
+
+#[cfg(target_os = "linux")]
+pub use desk::Desk;
+pub use mapping::PrivateCopy;
+pub use platform::machine_id;
+pub use segment::{Draft, Segment};

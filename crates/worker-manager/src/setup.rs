@@ -1,0 +1,87 @@
+//! Turns a configuration into a manager.
+
+use std::{future::poll_fn, path::PathBuf};
+
+use scaler_config::{ManagerConfig, ManagerKind, Mode, NativeConfig};
+use scaler_object_storage::Remote;
+use scaler_protocol::{Capability, Join, Role, random_u64};
+use scaler_transport::{Credentials, Link, LinkOptions};
+
+use crate::{
+    ManagerError, Surroundings,
+    agent::{Agent, Settings},
+    cache::Cache,
+    interpreter::template_command,
+    native::{Native, Processes},
+    template::{Template, TemplateEvent},
+};
+
+/// With no limit given, a manager runs at most one worker for this much of the machine's memory.
+const MEMORY_PER_WORKER_BYTES: u64 = 128 << 20;
+
+pub(crate) async fn agent(
+    config: &ManagerConfig,
+    credentials: &Credentials,
+    surroundings: Surroundings,
+) -> Result<Agent<Native>, ManagerError> {
+    let descriptors = scaler_host::raise_descriptor_limit();
+    let join = introduction(config);
+    let mut scheduler =
+        LinkOptions::new(config.scheduler_address.clone(), Role::Manager, Role::Scheduler, credentials.clone());
+    scheduler.heartbeat_interval = config.heartbeat_interval;
+    let storage = LinkOptions { service: Role::Storage, ..scheduler.clone() };
+    scheduler.shortcut = surroundings.shortcut.clone();
+
+    let command = {
+        let (config, credentials, workers) = (config.clone(), credentials.clone(), join.max_workers);
+        move || template_command(&config, &credentials, &surroundings, workers)
+    };
+    let python = PathBuf::from(command().get_program());
+    let mut template = Template::start(command()).map_err(|error| ManagerError::NoPython(python.clone(), error))?;
+    let runtime = match poll_fn(|context| template.poll_next(context)).await {
+        TemplateEvent::Hello { version, runtime } if version == env!("CARGO_PKG_VERSION") => runtime,
+        TemplateEvent::Hello { version, .. } => return Err(ManagerError::OtherVersion(python, version)),
+        _ => return Err(ManagerError::NoRuntime(python)),
+    };
+    tracing::info!("worker manager {} runs up to {} workers on {}", join.name, join.max_workers, python.display());
+
+    let settings = Settings {
+        join,
+        runtime,
+        cooldown: config.scale_down_cooldown,
+        task_timeout: config.task_timeout,
+        max_tasks_per_worker: config.max_tasks_per_worker,
+    };
+    let machine = Native {
+        link: Link::new(scheduler),
+        storage: Remote::new(storage, None),
+        cache: Cache::new(config.object_cache_size, descriptors as usize / 4),
+        processes: Processes::new(template, Box::new(command)),
+    };
+    Ok(Agent::new(settings, machine))
+}
+
+fn introduction(config: &ManagerConfig) -> Join {
+    let native = match &config.kind {
+        ManagerKind::Native(native) => native,
+    };
+    let NativeConfig { mode, worker_type } = native;
+    let (host, memory) = (scaler_host::host_name(), scaler_host::usable_memory_bytes());
+    let generated = || format!("{}-{:04x}", worker_type.as_ref().unwrap_or(&host), random_u64() as u16);
+    let mut resources = config.resources.clone();
+    for (name, amount) in [("cpu", scaler_host::usable_cpus().into()), ("memory", memory as i64)] {
+        if resources.iter().chain(&config.per_worker_capabilities).all(|given| given.name != name) {
+            resources.push(Capability { name: name.into(), amount });
+        }
+    }
+    Join {
+        name: config.worker_manager_id.clone().unwrap_or_else(generated),
+        host,
+        capabilities: config.per_worker_capabilities.clone(),
+        resources,
+        dynamic: *mode == Mode::Dynamic,
+        max_workers: config.max_task_concurrency.limit().unwrap_or((memory / MEMORY_PER_WORKER_BYTES).max(1) as u32),
+        queue_size: config.per_worker_task_queue_size,
+        ..Join::default()
+    }
+}

@@ -1,0 +1,155 @@
+"""Clusters and schedulers that a Python program starts."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Self
+
+from scaler._config import AddressConfig, LoggingConfig, PolicyConfig, SchedulerConfig, SecurityConfig
+
+if TYPE_CHECKING:
+    from scaler._embedded import Embedded
+
+
+class SchedulerClusterCombo:
+    """A scheduler, object storage and `n_workers` workers on this machine, ready when the constructor returns.
+
+    With no `address` it listens on a free loopback port. The other keywords are the options of the commands, which
+    `docs/options.md` describes. It stops with `shutdown`, or when this process ends in any way.
+
+    >>> from scaler import Client
+    >>> with SchedulerClusterCombo(n_workers=2) as cluster, Client(cluster.get_address()) as client:  # doctest: +SKIP
+    ...     client.submit(pow, 2, 10).result()
+    1024
+    """
+
+    def __init__(
+        self,
+        n_workers: int,
+        address: str | None = None,
+        object_storage_address: str | None = None,
+        monitor_address: str | None = None,
+        per_worker_capabilities: Mapping[str, int] | None = None,
+        worker_io_threads: int = 1,
+        scheduler_io_threads: int = 1,
+        max_number_of_tasks_waiting: int = -1,
+        heartbeat_interval_seconds: float = 2,
+        client_timeout_seconds: float = 60,
+        worker_timeout_seconds: float = 60,
+        object_retention_seconds: float = 60,
+        task_timeout_seconds: float = 0,
+        death_timeout_seconds: float = 300,
+        load_balance_seconds: float = 1,
+        load_balance_trigger_times: int = 2,
+        garbage_collect_interval_seconds: float = 30,
+        trim_memory_threshold_bytes: int = 1 << 30,
+        per_worker_task_queue_size: int = 1000,
+        hard_processor_suspend: bool = False,
+        protected: bool = True,
+        scaler_policy: PolicyConfig | None = None,
+        event_loop: str = "builtin",
+        logging_paths: Sequence[str] = ("/dev/stdout",),
+        logging_level: str = "INFO",
+        logging_config_file: str | None = None,
+        worker_manager_id: str = "combo",
+        security_config: SecurityConfig | None = None,
+        *,
+        resources: Mapping[str, int] | None = None,
+        preload: str | None = None,
+        memory_limit: int | str | None = None,
+        max_tasks_per_worker: int | None = None,
+    ) -> None:
+        security = security_config or SecurityConfig()
+        address = address or f"{'tls' if security.has_credentials() else 'tcp'}://127.0.0.1:0"
+        config = SchedulerConfig(
+            address,
+            monitor_address=monitor_address,
+            protected=protected,
+            max_number_of_tasks_waiting=max_number_of_tasks_waiting,
+            client_timeout_seconds=client_timeout_seconds,
+            worker_timeout_seconds=worker_timeout_seconds,
+            object_retention_seconds=object_retention_seconds,
+            load_balance_seconds=load_balance_seconds,
+            logging_config=LoggingConfig(logging_paths, logging_config_file, logging_level),
+            policy=scaler_policy or PolicyConfig(),
+            security=security,
+        )
+        storage = {"bind_address": object_storage_address or f"{address.rpartition(':')[0]}:0", **vars(security)}
+        manager = {
+            "type": "baremetal_native",
+            "mode": "fixed",
+            "python": sys.executable,
+            "worker_manager_id": worker_manager_id,
+            "max_task_concurrency": n_workers,
+            "per_worker_capabilities": _pairs(per_worker_capabilities),
+            "resources": _pairs(resources),
+            "per_worker_task_queue_size": per_worker_task_queue_size,
+            "heartbeat_interval_seconds": heartbeat_interval_seconds,
+            "task_timeout_seconds": task_timeout_seconds,
+            "death_timeout_seconds": death_timeout_seconds,
+            "garbage_collect_interval_seconds": garbage_collect_interval_seconds,
+            "trim_memory_threshold_bytes": trim_memory_threshold_bytes,
+            "preload": preload,
+            "memory_limit": memory_limit,
+            "max_tasks_per_worker": max_tasks_per_worker,
+        }
+        self._embedded = _start(self, config, {"[object_storage_server]": storage, "[[worker_manager]]": manager})
+
+    def get_address(self) -> str:
+        """Where clients and further managers connect."""
+        return self._embedded.address
+
+    def shutdown(self) -> None:
+        """Stops the cluster, with any running tasks. It may be repeated."""
+        self._embedded.stop()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+
+    def __repr__(self) -> str:
+        return f"<SchedulerClusterCombo {self.get_address()}{'' if self._embedded.stop.alive else ' stopped'}>"
+
+
+class Scheduler:
+    """A scheduler with no workers of its own. It serves from its construction until `get_loops` ends.
+
+    With no `object_storage_address` in its configuration, it runs storage too.
+    """
+
+    def __init__(self, config: SchedulerConfig) -> None:
+        self._embedded = _start(self, config, {})
+
+    @property
+    def address(self) -> AddressConfig:
+        return AddressConfig(self._embedded.address)
+
+    async def get_loops(self) -> None:
+        """Returns when a client shuts the cluster down. Cancelling it stops the scheduler."""
+        import asyncio
+
+        try:
+            while self._embedded.process.poll() is None:
+                await asyncio.sleep(0.1)
+        finally:
+            self._embedded.stop()
+
+
+def _start(owner: object, config: SchedulerConfig, others: Mapping[str, Mapping[str, object]]) -> Embedded:
+    from scaler._embedded import Embedded
+
+    scheduler = {
+        key: value for key, value in vars(config).items() if key not in ("logging_config", "policy", "security")
+    }
+    scheduler |= {f"logging_{key}": value for key, value in vars(config.logging_config).items()}
+    scheduler |= vars(config.policy) | vars(config.security)
+    trusted = config.security.tls_ca or config.security.tls_cert
+    return Embedded(type(owner).__name__, {"[scheduler]": scheduler, **others}, trusted and os.path.abspath(trusted))
+
+
+def _pairs(amounts: Mapping[str, int] | None) -> str | None:
+    return ",".join(f"{name}={amount}" for name, amount in amounts.items()) if amounts else None

@@ -1,0 +1,121 @@
+"""A connection to a cluster, and the thread that runs its callbacks and shows its messages."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+import traceback
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from scaler import _native
+from scaler._functions import FunctionPickler
+
+if TYPE_CHECKING:
+    from scaler._future import ScalerFuture
+    from scaler._reference import ObjectReference
+
+# How long closing waits for callbacks, one of which may be waiting for the thread that is closing.
+_CALLBACK_GRACE_SECONDS = 5
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_native.note_fork)
+
+
+class Route(NamedTuple):
+    """How to reach a cluster."""
+
+    address: str
+    storage: str | None = None
+    tls_ca: str | None = None
+    timeout: float = 60
+    heartbeat_interval: float = 2
+
+
+class Access(NamedTuple):
+    """What this process knows of a cluster that it started or works for."""
+
+    shortcut: str | None
+    token: str | None
+    tls_ca: str | None
+    storage: str | None = None
+
+
+known_clusters: dict[str, Access] = {}
+# In a worker, the address of its cluster.
+worker_address: str | None = None
+# In a worker, tasks share connections, so that a nested client costs nothing to open.
+shared_connections: dict[Route, Connection] = {}
+_sharing = threading.Lock()
+
+
+def shared(route: Route) -> Connection:
+    with _sharing:
+        if route not in shared_connections:
+            shared_connections[route] = Connection(route)
+        return shared_connections[route]
+
+
+class Connection:
+    def __init__(self, route: Route) -> None:
+        access = known_clusters.get(route.address, Access(None, None, None))
+        self.native = _native.Session(
+            route.address,
+            shortcut=access.shortcut,
+            storage=route.storage or access.storage,
+            token=access.token,
+            tls_ca=route.tls_ca or access.tls_ca,
+            timeout=route.timeout,
+            heartbeat_interval=route.heartbeat_interval,
+            pickler=FunctionPickler(),
+        )
+        self.identity = self.native.identity
+        self._observed: dict[int, ScalerFuture[Any]] = {}
+        # Sent objects whose references have been pickled, and so may be anywhere.
+        self.pins: set[ObjectReference] = set()
+        self._showing = threading.RLock()
+        self._notifier = threading.Thread(target=self._notify, name="scaler-callbacks", daemon=True)
+        self._notifier.start()
+        try:
+            self.native.connect()
+        except BaseException:
+            self.close()
+            raise
+
+    def observe(self, future: ScalerFuture[Any]) -> None:
+        """Has the future's waiters and callbacks told when it ends, unless it has."""
+        self._observed[future._handle.id] = future
+        if not future._handle.observe():
+            self._observed.pop(future._handle.id, None)
+
+    def show_texts(self) -> None:
+        with self._showing:
+            for kind, text in self.native.take_texts():
+                try:
+                    if kind == "warning":
+                        warnings.warn_explicit(text, RuntimeWarning, "scaler", 0)
+                    else:
+                        print(text, end="", file=getattr(sys, kind), flush=True)
+                except (OSError, ValueError, Warning):
+                    traceback.print_exc(limit=0)
+
+    def _notify(self) -> None:
+        while (ended := self.native.next_announcements()) is not None:
+            try:
+                self.show_texts()
+            finally:
+                self._announce(ended)
+
+    def _announce(self, ended: list[int]) -> None:
+        for task in ended:
+            try:
+                if (future := self._observed.pop(task, None)) is not None:
+                    future._announce()
+            except BaseException:  # Not even a callback that calls `sys.exit` may leave other futures unannounced.
+                traceback.print_exc()
+
+    def close(self) -> None:
+        self.native.close()
+        if self._notifier is not threading.current_thread():
+            self._notifier.join(_CALLBACK_GRACE_SECONDS)

@@ -1,0 +1,95 @@
+"""The child process that runs a cluster for this program: `crates/embedded`."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import weakref
+from collections.abc import Iterator, Mapping
+
+from scaler import _connection
+from scaler._errors import SchedulerError
+
+_COMMAND = "scaler_scheduler"
+_STOP_SECONDS = 5
+
+
+class Embedded:
+    """It stops when it is told to, when it is collected, and when this process ends in any way."""
+
+    def __init__(self, label: str, sections: Mapping[str, Mapping[str, object]], tls_ca: str | None) -> None:
+        if sys.platform != "linux":
+            raise SchedulerError("a cluster runs only on Linux; start one there, and give Client its address")
+        ours, theirs = socket.socketpair()
+        with theirs:
+            # In a session of its own, it is spared the Ctrl-C that interrupts a wait in a notebook.
+            self.process = subprocess.Popen([_executable(), "--embedded"], stdin=theirs, start_new_session=True)
+        addresses: list[str] = []
+        self.stop = weakref.finalize(self, _stop, os.getpid(), self.process, ours, addresses)
+        try:
+            reply = _ask(ours, label, sections)
+        except BaseException:
+            self.stop()
+            raise
+        self.address: str = reply["address"]
+        self.monitor_address: str = reply["monitor_address"]
+        addresses.append(self.address)
+        _connection.known_clusters[self.address] = _connection.Access(reply["shortcut"], reply["token"], tls_ca)
+
+
+def _ask(child: socket.socket, label: str, sections: Mapping[str, Mapping[str, object]]) -> dict[str, str]:
+    lines = []
+    for header, settings in sections.items():
+        lines.append(header)
+        for key, value in settings.items():
+            if value is not None:
+                lines.append(f"{key} = {json.dumps(value, ensure_ascii=False, default=_plain)}")
+    path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
+    child.sendall(json.dumps({"label": label, "stack": "\n".join(lines), "python_path": path}).encode() + b"\n")
+    # Nearly every program is about to need it, and it loads while the cluster starts.
+    import cloudpickle  # noqa: F401
+
+    with child.makefile("rb") as replies:
+        reply: dict[str, str] = json.loads(replies.readline() or '{"error": "the cluster ended as it was starting"}')
+    if "error" in reply:
+        raise (ValueError if reply.get("is_configuration") else SchedulerError)(reply["error"])
+    return reply
+
+
+def _plain(value: object) -> object:
+    return value.__index__() if hasattr(value, "__index__") else str(value)
+
+
+def _stop(owner: int, process: subprocess.Popen[bytes], child: socket.socket, addresses: list[str]) -> None:
+    if os.getpid() != owner:
+        return
+    for address in addresses:
+        _connection.known_clusters.pop(address, None)
+    with child, contextlib.suppress(OSError):
+        child.shutdown(socket.SHUT_RDWR)
+    try:
+        process.wait(_STOP_SECONDS)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
+def _executable() -> str:
+    for path in _candidates():
+        if os.access(path, os.X_OK):
+            return path
+    raise SchedulerError(f"cannot find {_COMMAND}, which is installed with this package; reinstall scaler-rs")
+
+
+def _candidates() -> Iterator[str]:
+    """Where an installer puts commands, given where it put this package; then, for a checkout, beside Python."""
+    packages = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+    if os.path.basename(packages) in ("site-packages", "dist-packages"):
+        yield os.path.normpath(os.path.join(packages, "../../../bin", _COMMAND))
+    yield os.path.join(packages, "bin", _COMMAND)
+    for directory in (os.path.dirname(sys.executable), *os.get_exec_path()):
+        yield os.path.join(directory, _COMMAND)

@@ -1,0 +1,192 @@
+"""Pickles functions, and tells the native fingerprint what only Python can find out."""
+
+from __future__ import annotations
+
+import dis
+import enum
+import functools
+import re
+import sys
+import types
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from scaler import _pickling
+from scaler._modules import Bundle, LocalModules
+
+if TYPE_CHECKING:
+    from scaler._serializer import Serializer
+
+Place = tuple[str, Any]
+
+_GLOBAL_OPERATIONS = {"LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
+_UNCHANGING_TYPES = (complex, range, re.Pattern, types.GetSetDescriptorType, types.MemberDescriptorType)
+# Classes whose instances never change, or are pickled by name.
+_UNCHANGING_CLASSES = {
+    *("datetime.date", "datetime.timedelta", "decimal.Decimal", "fractions.Fraction", "uuid.UUID"),
+    *("logging.Logger", "logging.RootLogger", "numpy.ufunc", "pathlib.PosixPath", "pathlib.WindowsPath"),
+    *("dataclasses.Field", "dataclasses._DataclassParams", "_abc._abc_data", "builtins.method_descriptor"),
+}
+_KNOWN_CODES = 4096
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _instructions(constant)
+
+
+def global_names(code: types.CodeType) -> list[str]:
+    return sorted({step.argval for step in _instructions(code) if step.opname in _GLOBAL_OPERATIONS})
+
+
+def _is_imported_by_name(module: object) -> bool:
+    if not isinstance(module, str) or module == "__main__" or module not in sys.modules:
+        return False
+    cloudpickle = sys.modules.get("cloudpickle")
+    by_value = cloudpickle.list_registry_pickle_by_value() if cloudpickle else ()
+    return not any(f"{module}.".startswith(f"{package}.") for package in by_value)
+
+
+def is_fixed(value: Any) -> bool:
+    """Whether it is pickled by name, or can never change."""
+    kind = type(value)
+    if kind is types.BuiltinFunctionType:
+        return value.__self__ is None or isinstance(value.__self__, types.ModuleType)
+    if isinstance(value, types.ModuleType):
+        return _is_imported_by_name(value.__name__)
+    if kind is types.FunctionType or isinstance(value, type):
+        if not _is_imported_by_name(value.__module__):
+            return False
+        found: Any = sys.modules[value.__module__]
+        for name in value.__qualname__.split("."):
+            found = getattr(found, name, None)
+        return found is value or value.__module__ == "builtins"
+    if isinstance(value, enum.Enum):
+        return is_fixed(kind)
+    return kind in _UNCHANGING_TYPES or f"{kind.__module__}.{kind.__qualname__}" in _UNCHANGING_CLASSES
+
+
+def constituents(value: Any) -> tuple[object, ...] | None:
+    """All that its pickle depends on besides its type, if that is known."""
+    kind = type(value)
+    if kind is functools.partial:
+        return (value.func, value.args, value.keywords, vars(value))
+    if kind is types.MethodType:
+        return (value.__func__, value.__self__)
+    if kind in (staticmethod, classmethod):
+        return (value.__func__,)
+    if kind is property:
+        return (value.fget, value.fset, value.fdel)
+    if isinstance(value, type):
+        return (value.__name__, value.__bases__, dict(vars(value)))
+    is_ordinary = (
+        kind.__reduce_ex__ is object.__reduce_ex__
+        and kind.__reduce__ is object.__reduce__
+        and kind.__getstate__ is object.__getstate__
+        and all(
+            base is object or (base.__module__ == "__main__" and "__slots__" not in vars(base)) for base in kind.__mro__
+        )
+        and not hasattr(kind, "__getnewargs__")
+        and not hasattr(kind, "__getnewargs_ex__")
+    )
+    return (vars(value),) if is_ordinary and kind is not object else None
+
+
+class Rebound:
+    """A function that is called with the values of some of its captures first, so that one pickle serves for all."""
+
+    def __init__(self, function: types.FunctionType, places: list[Place]) -> None:
+        self._function = function
+        self._places = places
+
+    def __call__(self, captured: tuple[object, ...], /, *args: object, **kwargs: object) -> object:
+        function: Any = self._function
+        for (kind, key), value in zip(self._places, captured, strict=True):
+            if kind == "cell":
+                function.__closure__[key].cell_contents = value
+            elif kind == "global":
+                function.__globals__[key] = value
+            else:
+                function.__defaults__ = (*function.__defaults__[:key], value, *function.__defaults__[key + 1 :])
+        return function(*args, **kwargs)
+
+
+class Serialized:
+    """A function in a custom serializer's bytes, with that serializer."""
+
+    def __init__(self, serializer: Serializer, function: object) -> None:
+        self.serializer = serializer
+        self.payload = bytes(serializer.serialize(function))
+
+
+@functools.cache
+def _noting_pickler() -> Any:
+    import cloudpickle
+
+    class NotingPickler(cloudpickle.Pickler):  # type: ignore[misc]
+        """Notes the code of each function that it meets."""
+
+        def __init__(self, codes: list[types.CodeType], *arguments: object) -> None:
+            super().__init__(*arguments)
+            self._codes = codes
+
+        def reducer_override(self, value: object) -> object:
+            if isinstance(value, types.FunctionType):
+                self._codes.append(value.__code__)
+            return super().reducer_override(value)
+
+    return NotingPickler
+
+
+def name_of(function: Any) -> str:
+    while isinstance(function, functools.partial):
+        function = function.func
+    name = getattr(function, "__qualname__", None) or getattr(function, "__name__", None)
+    return _pickling.as_text(name or type(function).__qualname__).rpartition("<locals>.")[2]
+
+
+class FunctionPickler:
+    """Prepares the functions of one connection."""
+
+    def __init__(self) -> None:
+        self._modules = LocalModules()
+        self._codes: set[types.CodeType] = set()
+
+    def pickle(
+        self, function: Any, serializer: Serializer | None, places: list[Place] | None
+    ) -> tuple[list[_pickling.Part], Bundle]:
+        if not callable(function):
+            raise TypeError(f"a task needs a function, but {type(function).__qualname__!r} objects are not callable")
+        codes = [function.__code__] if isinstance(function, types.FunctionType) else []
+        try:
+            whole = (
+                Serialized(serializer, function) if serializer else Rebound(function, places) if places else function
+            )
+            parts = _pickling.dumps(whole, pickler=functools.partial(_noting_pickler(), codes))
+        except Exception as error:
+            raise _pickling.unpicklable(f"the function {name_of(function)}, or something it uses,", error) from error
+        new = [code for code in codes if code not in self._codes]
+        if len(self._codes) > _KNOWN_CODES:
+            self._codes.clear()
+        self._codes.update(new)
+        imports = {step.argval for code in new for step in _instructions(code) if step.opname == "IMPORT_NAME"}
+        return parts, self._modules.bundle(imports, may_be_stale=bool(new))
+
+    def describe(self, function: Callable[..., object]) -> tuple[str, list[tuple[int | None, str]]]:
+        """Its name, and each parameter that needs an argument: its position, if it has one, and its name."""
+        import inspect
+
+        try:
+            # A decorator may supply arguments, so the function that it wraps says nothing.
+            parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
+        except (TypeError, ValueError):
+            return name_of(function), []
+        required = [
+            (None if parameter.kind is parameter.KEYWORD_ONLY else position, parameter.name)
+            for position, parameter in enumerate(parameters)
+            if parameter.default is parameter.empty
+            and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        ]
+        return name_of(function), required

@@ -1,0 +1,167 @@
+"""The parts of the package that each task passes through, in Rust: `crates/python`."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self, final
+
+from scaler._functions import FunctionPickler
+from scaler._outcomes import Failure
+from scaler._serializer import Serializer
+from scaler._worker.runtime import Runtime
+
+VERSION: str
+
+def usable_cpus() -> int:
+    """Given the process's quota and affinity."""
+
+def digest(bytes: bytes) -> bytes: ...
+def note_fork() -> None:
+    """Marks the connections made so far as the parent's."""
+
+def lineage() -> tuple[int, int] | None:
+    """In a task: the identities of the client at the root of its nesting, and of the one that submitted it."""
+
+def emit(stderr: bool, text: str) -> bool:
+    """Sends output to the client of the running task, if there is one."""
+
+def die_with_parent() -> None: ...
+
+@final
+class Session:
+    """One connection. Every wait releases the GIL and can be interrupted."""
+
+    def __new__(
+        cls,
+        address: str,
+        *,
+        shortcut: str | None,
+        storage: str | None,
+        token: str | None,
+        tls_ca: str | None,
+        timeout: float,
+        heartbeat_interval: float,
+        pickler: FunctionPickler,
+    ) -> Self: ...
+    @property
+    def identity(self) -> int: ...
+    def connect(self) -> None: ...
+    def status(self, task: int) -> dict[str, Any]:
+        """Of the cluster, for task 0."""
+
+    def shutdown(self) -> None: ...
+    def cancel_scope(self, scope: int) -> None: ...
+    def forget_functions(self) -> None: ...
+    def next_announcements(self) -> list[int] | None:
+        """Waits for observed tasks to end, or for texts. None once the session has closed."""
+
+    def take_texts(self) -> list[tuple[str, str]]:
+        """Each with its kind: stdout, stderr or warning."""
+
+    def close(self) -> None: ...
+
+@final
+class Caller:
+    """Submits calls under one set of options."""
+
+    def __new__(
+        cls,
+        session: Session,
+        scope: int,
+        serializer: Serializer | None,
+        *,
+        runtime: str,
+        profile: bool,
+        stream_output: bool,
+        retries: int,
+        crash_retries: int,
+        timeout_ms: int,
+        priority: int | None,
+        capabilities: Sequence[tuple[str, int]],
+        name: str,
+    ) -> Self: ...
+    def submit(self, function: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Handle: ...
+    def encode(self, value: object, name: str, shared: bool) -> Encoded:
+        """`shared` says that many tasks will read it."""
+
+    def confirm(self, encoded: Encoded) -> Handle | None:
+        """Ends when object storage has the value. None if it needs no storing."""
+
+    def finished(self) -> Handle:
+        """Stands for no task, and has returned nothing."""
+
+    def awaits(self, handle: Handle) -> bool:
+        """Whether the handle is of a task of this session, and so can be an input."""
+
+@final
+class Encoded:
+    """A value that is ready to be a task's input. A large one stays in object storage for as long as this exists."""
+
+    def __new__(cls, bytes: bytes, stored_size: int | None) -> Self:
+        """From what `export` returned."""
+
+    def export(self) -> tuple[bytes, int | None]: ...
+    @property
+    def size(self) -> int: ...
+
+@final
+class Handle:
+    """The native half of a future."""
+
+    @property
+    def id(self) -> int: ...
+    def wait(self, timeout: float | None) -> Any:
+        """A new copy of the result, or a `Failure`."""
+
+    def done(self) -> bool:
+        """In a task, a false answer lends the task's slot, since it may be polling."""
+
+    def cancelled(self) -> bool: ...
+    def cancel(self) -> bool:
+        """Whether this call ended the task."""
+
+    def observe(self) -> bool:
+        """Has its end announced. False if it has ended."""
+
+    def record(self) -> tuple[str | None, int, int, int, int] | None:
+        """Once it has ended: the worker, the attempts, the duration and CPU time in ns, and the peak memory."""
+
+@final
+class Batch:
+    """The native half of a map."""
+
+    def __new__(cls, caller: Caller, function: object, ordered: bool) -> Self: ...
+    @property
+    def submitted(self) -> int: ...
+    @property
+    def finished(self) -> int: ...
+    @property
+    def taken(self) -> int: ...
+    @property
+    def result_bytes(self) -> int: ...
+    @property
+    def failure(self) -> Failure | None: ...
+    def feed(self, arguments: Iterator[tuple[Any, ...]], most: int) -> bool:
+        """Submits calls for a moment. False once the iterator has ended."""
+
+    def take(self, timeout: float) -> list[Any]:
+        """The results and failures that are ready to be handed on."""
+
+    def cancel(self) -> None: ...
+
+@final
+class GraphBuilder:
+    def __new__(cls, caller: Caller) -> Self: ...
+    def add(self, function: object, inputs: list[int | Handle | Encoded]) -> int:
+        """Returns the call's index, by which later calls read it."""
+
+    def submit(self, outputs: list[int]) -> list[Handle]: ...
+
+@final
+class Worker:
+    def __new__(cls, socket: int, desk: int) -> Self:
+        """Takes over both descriptors."""
+
+    def complain(self, text: str) -> None:
+        """Says why this worker cannot start."""
+
+    def serve(self, runtime: Runtime, tidy_seconds: float) -> None:
+        """Runs tasks until the manager dismisses it."""

@@ -1,0 +1,86 @@
+"""The options of tasks, checked when they are given."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypedDict
+
+from scaler._pickling import as_text
+
+
+class Options(TypedDict, total=False):
+    retries: int
+    crash_retries: int
+    timeout: float | None
+    priority: int
+    capabilities: Mapping[str, int] | None
+    name: str | None
+
+
+class Checked(NamedTuple):
+    retries: int = 0
+    crash_retries: int = 2
+    timeout_ms: int = 0
+    # With none, a nested task has its parent's.
+    priority: int | None = None
+    capabilities: tuple[tuple[str, int], ...] = ()
+    name: str = ""
+
+    def updated(self, options: Mapping[str, Any]) -> Checked:
+        changes: dict[str, Any] = {}
+        for key, value in options.items():
+            if key in ("retries", "crash_retries"):
+                changes[key] = _integer(key, value, 0, 2**32 - 1)
+            elif key == "priority":
+                changes[key] = _integer(key, value, -(2**31), 2**31 - 1)
+            elif key == "timeout":
+                changes["timeout_ms"] = 0 if value is None else math.ceil(min(seconds(key, value), 2**40) * 1000)
+            elif key == "capabilities":
+                changes[key] = _capabilities(value)
+            elif key == "name":
+                if not isinstance(value, str | None):
+                    raise TypeError(f"name must be a string, not {value!r}")
+                changes[key] = as_text(value or "")
+            else:
+                raise _unknown(key)
+        return self._replace(**changes)
+
+    def needing(self, capabilities: Mapping[str, int]) -> Checked:
+        return self._replace(capabilities=_capabilities(dict(self.capabilities) | dict(_capabilities(capabilities))))
+
+
+def seconds(key: str, value: Any) -> float:
+    if isinstance(value, bool | str | bytes) or not hasattr(value, "__float__"):
+        raise TypeError(f"{key} must be a number of seconds, not {value!r}")
+    if not float(value) > 0:
+        raise ValueError(f"{key} must be more than 0 seconds, not {value!r}")
+    return float(value)
+
+
+def _integer(key: str, value: Any, least: int, most: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{key} must be a whole number, not {value!r}") from None
+    if not least <= number <= most:
+        raise ValueError(f"{key} must be from {least} to {most}, not {number}")
+    return number
+
+
+def _capabilities(value: Any) -> tuple[tuple[str, int], ...]:
+    if value is None:
+        return ()
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) and name for name in value):
+        raise TypeError(f"capabilities must map names to amounts, like {{'gpu': -1}}, not {value!r}")
+    return tuple(sorted((name, _integer(f"the capability {name!r}", value[name], -1, 2**63 - 1)) for name in value))
+
+
+def _unknown(key: str) -> TypeError:
+    import difflib
+
+    names = list(Options.__annotations__)
+    close = difflib.get_close_matches(key, names, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(names)}"
+    return TypeError(f"unknown option {key!r}; {hint}")

@@ -1,0 +1,97 @@
+"""Encodes the values that are not plain, as a list of buffers to be joined.
+
+The first byte tells the encoding: a pickle's own; `S` for a custom serializer's bytes; or `B` for a table of lengths,
+a pickle and its large buffers, each aligned so that arrays can use them in place. `O` is `B` for a sent object with a
+large pickle, which a worker loads once.
+"""
+
+from __future__ import annotations
+
+import pickle
+import struct
+from typing import TYPE_CHECKING, Any
+
+from scaler._errors import ScalerError
+
+if TYPE_CHECKING:
+    from scaler._serializer import Serializer
+
+Part = bytes | bytearray | memoryview
+
+# Errors that may come up while encoding a value, and are not the value's fault.
+PASSED_ON = (ScalerError, MemoryError, OSError)
+
+_LARGE_BYTES = 64 << 10
+_ALIGNMENT = 64
+
+
+class _Collector:
+    """A file that keeps what the pickler writes, so that large strings and bytes are not copied on the way."""
+
+    __slots__ = ("buffers", "stream")
+
+    def __init__(self) -> None:
+        self.stream: list[Part] = []
+        self.buffers: list[memoryview] = []
+
+    def write(self, part: Part | pickle.PickleBuffer) -> None:
+        self.stream.append(part.raw() if isinstance(part, pickle.PickleBuffer) else part)
+
+    def keeps_in_band(self, buffer: pickle.PickleBuffer) -> bool:
+        view = buffer.raw()
+        if view.nbytes >= _LARGE_BYTES:
+            self.buffers.append(view)
+        return view.nbytes < _LARGE_BYTES
+
+
+def dumps(value: object, serializer: Serializer | None = None, shared: bool = False, pickler: Any = None) -> list[Part]:
+    if serializer is not None:
+        return [b"S", memoryview(serializer.serialize(value)).cast("B")]
+    if pickler is None:
+        from cloudpickle import Pickler as pickler
+    collector = _Collector()
+    pickler(collector, 5, collector.keeps_in_band).dump(value)
+    stream, buffers = collector.stream, collector.buffers
+    if not buffers and not shared:
+        return stream
+    lengths = [sum(map(len, stream)), *map(len, buffers)]
+    tag = b"O" if shared and lengths[0] >= _LARGE_BYTES else b"B"
+    parts: list[Part] = [struct.pack(f"<cI{len(lengths)}Q", tag, len(lengths), *lengths), *stream]
+    offset = len(parts[0]) + lengths[0]
+    for buffer in buffers:
+        padding = -offset % _ALIGNMENT
+        parts += (bytes(padding), buffer)
+        offset += padding + len(buffer)
+    return parts
+
+
+def loads(data: Any, serializer: Serializer | None = None) -> Any:
+    view = memoryview(data)
+    if view[0] == pickle.PROTO[0]:
+        return pickle.loads(view)
+    if view[:1] == b"S":
+        if serializer is None:
+            raise ValueError("the value was sent by a client with a custom serializer; use the same one for the task")
+        return serializer.deserialize(bytes(view[1:]))
+    (count,) = struct.unpack_from("<I", view, 1)
+    pickle_length, *lengths = struct.unpack_from(f"<{count}Q", view, 5)
+    start = 5 + 8 * count
+    offset = start + pickle_length
+    buffers = []
+    for length in lengths:
+        offset += -offset % _ALIGNMENT + length
+        buffers.append(view[offset - length : offset])
+    return pickle.loads(view[start : start + pickle_length], buffers=buffers)
+
+
+def unpicklable(what: str, error: BaseException) -> Exception:
+    """An error that names the culprit, of the type that pickling raised if that was a usual one."""
+    kind = type(error) if type(error) in (TypeError, AttributeError, RecursionError) else pickle.PicklingError
+    named = kind(f"{what} cannot be pickled: {error}")
+    named.__cause__ = error
+    return named
+
+
+def as_text(text: object) -> str:
+    """Text that can be encoded, whatever lone surrogates it held."""
+    return str(text).encode(errors="backslashreplace").decode()

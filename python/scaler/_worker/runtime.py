@@ -1,0 +1,138 @@
+"""A worker's start and end, and what its native loop leaves to Python."""
+
+from __future__ import annotations
+
+import ast
+import atexit
+import contextlib
+import gc
+import importlib
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Coroutine
+from typing import TYPE_CHECKING, Any
+
+from scaler import _connection, _native, _outcomes, _pickling
+from scaler._functions import Serialized
+from scaler._worker.output import Relays
+from scaler._worker.spaces import Spaces
+
+if TYPE_CHECKING:
+    import asyncio
+
+    from scaler._serializer import Serializer
+
+_EXIT_SECONDS = 5
+# A longer traceback loses its middle. A character may take four bytes of the 32 KiB that an outcome allows.
+_TRACEBACK_CHARACTERS = 8000
+_STAGES = {"function": "loading the function", "arguments": "loading the arguments of"}
+
+
+def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None:
+    if devices:
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
+        chosen = [visible[int(n)] if int(n) < len(visible) and visible[0] else n for n in devices.split(",")]
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(chosen)
+    _connection.worker_address = settings["address"]
+    access = _connection.Access(settings.get("shortcut"), None, settings.get("tls_ca"), settings.get("storage"))
+    _connection.known_clusters[settings["address"]] = access
+    try:
+        if "preload" in settings:
+            _preload(settings["preload"])
+    except BaseException as error:
+        traceback.print_exc()
+        worker.complain(_pickling.as_text(f"failed to preload {settings['preload']}: {type(error).__name__}: {error}"))
+        return
+    worker.serve(Runtime(int(settings["trim_bytes"])), float(settings["collect_seconds"]))
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.alarm(_EXIT_SECONDS)
+    atexit._run_exitfuncs()
+    sys.stdout.flush()
+
+
+def _preload(specification: str) -> None:
+    module, _, call = specification.partition(":")
+    target: Any = importlib.import_module(module.strip())
+    if not call:
+        return
+    expression = ast.parse(call.strip() if "(" in call else f"{call.strip()}()", mode="eval").body
+    try:
+        if not isinstance(expression, ast.Call):
+            raise ValueError
+        args = [ast.literal_eval(argument) for argument in expression.args]
+        kwargs = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in expression.keywords}
+    except ValueError:
+        raise ValueError("it must be one call whose arguments are literals") from None
+    for name in ast.unparse(expression.func).split("."):
+        target = getattr(target, name)
+    target(*args, **kwargs)
+
+
+class Runtime:
+    def __init__(self, trim_bytes: int) -> None:
+        self._trim_bytes = trim_bytes
+        spaces = Spaces()
+        self.space_of, self.enter = spaces.space_of, spaces.enter
+        self._relays = Relays()
+        self._runner: asyncio.Runner | None = None
+        # For a task that is profiled: the CPU time and the memory when it began.
+        self._baseline: tuple[int, int] | None = None
+
+    def load(self, data: object) -> tuple[object, Serializer | None]:
+        function = _pickling.loads(data)
+        if isinstance(function, Serialized):
+            return function.serializer.deserialize(function.payload), function.serializer
+        return function, None
+
+    def complete(self, coroutine: Coroutine[Any, Any, object]) -> object:
+        """Runs it on a loop that lasts as long as the worker, as do the connections that tasks open on it."""
+        import asyncio
+
+        self._runner = self._runner or asyncio.Runner()
+        return self._runner.run(coroutine)
+
+    def begin(self, stream_output: bool, profile: bool) -> None:
+        if stream_output:
+            self._relays.open()
+        if profile:
+            with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as file:
+                file.write("5")  # Resets the peak.
+            self._baseline = (time.process_time_ns(), _memory_bytes("VmRSS"))
+
+    def end(self) -> tuple[int, int]:
+        self._relays.close()
+        baseline, self._baseline = self._baseline, None
+        if baseline is None:
+            return 0, 0
+        return time.process_time_ns() - baseline[0], max(_memory_bytes("VmHWM") - baseline[1], 0)
+
+    def describe(self, error: BaseException, stage: str, name: str) -> tuple[list[_pickling.Part], str]:
+        """The exception's pickle, and its traceback."""
+        place = f"on {os.uname().nodename}, in {sys.executable}"
+        if isinstance(error, ModuleNotFoundError) and " (on " not in error.msg:
+            error.msg = f"{error.msg} ({place})"
+            error.args = (error.msg,)
+        if stage == "result":
+            error = _pickling.unpicklable(f"the result of {name}", error)
+        elif stage in _STAGES:
+            error.add_note(f"It was raised while {_STAGES[stage]} {name} {place}.")
+        text = _pickling.as_text("".join(traceback.format_exception(error)))
+        if len(text) > _TRACEBACK_CHARACTERS:
+            text = f"{text[: _TRACEBACK_CHARACTERS // 2]}\n[...]\n{text[-_TRACEBACK_CHARACTERS // 2 :]}"
+        return _outcomes.pack(error), text
+
+    def tidy(self) -> None:
+        gc.collect()
+        if _memory_bytes("VmRSS") > self._trim_bytes:
+            import ctypes
+
+            with contextlib.suppress(AttributeError):  # Only glibc has it.
+                ctypes.CDLL(None).malloc_trim(0)
+
+
+def _memory_bytes(field: str) -> int:
+    with open("/proc/self/status") as status:
+        return next((int(line.split()[1]) << 10 for line in status if line.startswith(field)), 0)
