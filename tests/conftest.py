@@ -1,0 +1,54 @@
+import itertools
+import os
+
+import pytest
+
+from harness import Cluster, eventually
+from jobs import Gate
+from scaler import Client, SchedulerClusterCombo
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_token(tmp_path_factory):
+    """Keeps the tests away from the user's token and cluster."""
+    for name in [name for name in os.environ if name.startswith("SCALER_")]:
+        del os.environ[name]
+    os.environ["XDG_CONFIG_HOME"] = str(tmp_path_factory.mktemp("config"))
+
+
+@pytest.fixture(scope="module")
+def shared_cluster():
+    with SchedulerClusterCombo(2, logging_level="WARNING") as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(shared_cluster):
+    """A new client of a cluster with two workers."""
+    with Client(shared_cluster.get_address()) as client:
+        eventually(lambda: client.status()["tasks"]["running"] == 0)
+        yield client
+
+
+@pytest.fixture
+def lone():
+    """A client with one worker to itself."""
+    with Client.local(1) as client:
+        yield client
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with Cluster(tmp_path / "cluster") as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def new_gate(tmp_path):
+    numbers = itertools.count()
+    return lambda: Gate(tmp_path / f"gate-{next(numbers)}")
+
+
+@pytest.fixture
+def gate(new_gate):
+    return new_gate()
