@@ -7,9 +7,7 @@ import re
 import shutil
 import socket
 import subprocess
-import sysconfig
 import time
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import psutil
@@ -17,10 +15,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
+from harness import COMMANDS, PATIENCE_SECONDS, free_port
 from scaler import Client, SchedulerClusterCombo
 
-COMMANDS = Path(sysconfig.get_path("scripts"))
-PATIENCE_SECONDS = 60
 VIEWS = ["Overview", "Task stream", "Progress", "Workers", "Managers", "Scaling", "Objects", "Failures"]
 BROWSER_FLAGS = [
     "--disable-background-networking",
@@ -319,15 +316,15 @@ def test_the_theme_follows_the_system_until_one_is_chosen(page):
 
 
 def test_it_shows_an_outage_of_the_scheduler_or_of_itself(blank_page, start_gui):
-    combo = SchedulerClusterCombo(n_workers=1)
-    address = combo.get_address()
+    address = f"tcp://127.0.0.1:{free_port()}"
+    combo = SchedulerClusterCombo(n_workers=1, address=address)
     try:
         gui = start_gui(address)
         blank_page.goto(gui.link)
         expect(blank_page.get_by_role("main")).to_contain_text("1 worker, 1 manager")
         combo.shutdown()
         expect(verdict(blank_page)).to_contain_text("Disconnected")
-        combo = SchedulerClusterCombo(n_workers=2, address=address, monitor_address="tcp://127.0.0.1:0")
+        combo = SchedulerClusterCombo(n_workers=2, address=address)
         expect(blank_page.get_by_role("main")).to_contain_text("2 workers, 1 manager")
     finally:
         combo.shutdown()

@@ -10,19 +10,17 @@ import signal
 import socket
 import struct
 import subprocess
-import sysconfig
 import termios
 import time
-from pathlib import Path
 
 import psutil
 import pyte
 import pytest
 
+from harness import COMMANDS, PATIENCE_SECONDS, free_port
 from scaler import Client, SchedulerClusterCombo
 
-TOP = Path(sysconfig.get_path("scripts")) / "scaler_top"
-PATIENCE_SECONDS = 60
+TOP = COMMANDS / "scaler_top"
 ENTER_SCREEN, LEAVE_SCREEN = b"\x1b[?1049h", b"\x1b[?1049l\x1b[?25h"
 
 
@@ -161,6 +159,13 @@ def test_it_redraws_for_a_resized_terminal(terminal, address):
     top.resize(160, 45).expect("╭ received").until(lambda: "q quit" in top.screen.display[44])
 
 
+def test_a_key_that_comes_with_a_resize_is_not_lost(terminal, address):
+    # The two are read together only now and then, and most often just after the first frame.
+    for _ in range(30):
+        top = terminal(TOP, address).expect("overview")
+        top.resize(90, 24).press("5").expect("no task has failed").press("q")
+
+
 @pytest.mark.parametrize(("environment", "coloured"), [({}, True), ({"NO_COLOR": "1"}, False)])
 def test_no_color_is_respected(terminal, address, environment, coloured):
     top = terminal(TOP, address, **environment).expect("q quit")
@@ -215,13 +220,13 @@ def test_it_ends_when_its_terminal_hangs_up(terminal, address):
 
 
 def test_it_shows_an_outage_and_reconnects(terminal):
-    combo = SchedulerClusterCombo(n_workers=1)
-    address = combo.get_address()
+    address = f"tcp://127.0.0.1:{free_port()}"
+    combo = SchedulerClusterCombo(n_workers=1, address=address)
     try:
         top = terminal(TOP, address).expect(r"workers +1\b")
         combo.shutdown()
         top.expect("Disconnected")
-        combo = SchedulerClusterCombo(n_workers=2, address=address, monitor_address="tcp://127.0.0.1:0")
+        combo = SchedulerClusterCombo(n_workers=2, address=address)
         top.expect(r"Idle.*workers +2\b")
     finally:
         combo.shutdown()

@@ -3,20 +3,23 @@
 use std::{
     io::{self, Stdout},
     mem::ManuallyDrop,
-    panic,
+    panic, thread,
 };
 
 use crossterm::{
     cursor,
-    event::{Event, EventStream},
+    event::{self, Event},
     execute,
     terminal::{EnterAlternateScreen, LeaveAlternateScreen, disable_raw_mode, enable_raw_mode},
 };
-use futures::{StreamExt, future::select_all};
+use futures::future::select_all;
 use ratatui::{Terminal, backend::CrosstermBackend};
 use rustix::process::{Signal, kill_current_process_group};
 use scaler_monitor::Feed;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::mpsc,
+};
 
 use crate::{App, Request, draw};
 
@@ -32,7 +35,7 @@ pub(crate) async fn interact(mut app: App, feed: &mut Feed) -> io::Result<()> {
         report_panic(panic);
     }));
     let mut screen = Screen::open()?;
-    let mut input = EventStream::new().ready_chunks(KEYS_PER_FRAME);
+    let (mut input, mut events) = (read_input()?, Vec::new());
     loop {
         screen.0.draw(|frame| draw(frame, &mut app))?;
         tokio::select! {
@@ -41,9 +44,11 @@ pub(crate) async fn interact(mut app: App, feed: &mut Feed) -> io::Result<()> {
                 app.address.clone_from(feed.address());
                 app.on_feed(event);
             }
-            events = input.next() => {
-                let Some(events) = events else { return Ok(()) };
-                for event in events {
+            count = input.recv_many(&mut events, KEYS_PER_FRAME) => {
+                if count == 0 {
+                    return Ok(());
+                }
+                for event in events.drain(..) {
                     let Event::Key(key) = event? else { continue };
                     match app.on_key(key) {
                         Some(Request::Quit) => return Ok(()),
@@ -58,6 +63,13 @@ pub(crate) async fn interact(mut app: App, feed: &mut Feed) -> io::Result<()> {
             }
         }
     }
+}
+
+/// Keys and resizes, from a thread that waits for them until the process ends.
+fn read_input() -> io::Result<mpsc::Receiver<io::Result<Event>>> {
+    let (sender, receiver) = mpsc::channel(KEYS_PER_FRAME);
+    thread::Builder::new().name("input".into()).spawn(move || while sender.blocking_send(event::read()).is_ok() {})?;
+    Ok(receiver)
 }
 
 /// The alternate screen in raw mode, until it is dropped. `Terminal`'s own `drop` panics once the terminal has hung
