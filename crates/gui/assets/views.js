@@ -81,7 +81,7 @@ function managers(page) {
     ["Manager", "name", ({ name }) => h("a", { href: linkTo("workers", { filter: `${name}/` }) }, text(name))],
     ["State", "", state],
     ["Host", "name", (manager) => text(manager.host)],
-    ["Offers", "name", (manager) => text(manager.capabilities)],
+    ["Offers", "prose", (manager) => h("bdi", null, manager.offers)],
     ["Workers", "number", (manager) => `${count(manager.workers)} of ${count(manager.desired)}`],
     ["Tasks", "number", (manager) => notable(manager.assigned)],
     ["Workers’ CPU", "bar", (manager) => cpu(manager.workers_usage, manager.workers)],

@@ -2,7 +2,9 @@
 
 use std::{cmp::Reverse, collections::HashMap, time::Instant};
 
-use scaler_monitor::{Filter, Progress, Sample, Verdict, WorkerOrder, group_failures, natural_key, worker_rows};
+use scaler_monitor::{
+    Filter, Progress, Sample, Verdict, WorkerOrder, group_failures, natural_key, offers, worker_rows,
+};
 use scaler_protocol::{Count, ManagerStatus, Usage};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -67,6 +69,7 @@ impl<T> Page<T> {
 struct ManagerRow<'a> {
     #[serde(flatten)]
     manager: &'a ManagerStatus,
+    offers: String,
     workers: u32,
     workers_usage: Usage,
 }
@@ -192,7 +195,7 @@ impl Context<'_> {
         managers.sort_by_cached_key(|manager| (manager.problem.is_empty(), natural_key(&manager.name)));
         let rows = managers.into_iter().map(|manager| {
             let (workers, workers_usage) = totals.get(&manager.name).copied().unwrap_or_default();
-            ManagerRow { manager, workers, workers_usage }
+            ManagerRow { manager, offers: offers(&manager.capabilities), workers, workers_usage }
         });
         rows.collect()
     }

@@ -1,5 +1,7 @@
 //! Numbers as people read them.
 
+use scaler_protocol::human_bytes;
+
 /// A count such as `1,234,567`.
 pub fn grouped(count: u64) -> String {
     match count {
@@ -33,6 +35,15 @@ pub fn short_duration(seconds: f64) -> String {
     }
 }
 
+/// A manager's capabilities and resources, such as `linux, cpu=8, memory=23.5 GiB`.
+pub fn offers(capabilities: &str) -> String {
+    let readable = capabilities.split(',').map(|offer| match offer.strip_prefix("memory=").map(str::parse) {
+        Some(Ok(bytes)) => format!("memory={}", human_bytes(bytes)),
+        _ => offer.into(),
+    });
+    Vec::from_iter(readable).join(", ")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -40,6 +51,11 @@ mod tests {
     #[test]
     fn counts_are_grouped_in_thousands() {
         assert_eq!([0, 999, 1000, 1_002_003].map(grouped), ["0", "999", "1,000", "1,002,003"]);
+    }
+
+    #[test]
+    fn memory_alone_is_offered_in_bytes() {
+        assert_eq!(offers("cpu=2048,memory=2048"), "cpu=2048, memory=2.0 KiB");
     }
 
     #[test]

@@ -12,7 +12,7 @@ mod workers;
 
 pub use failures::{FailureGroup, group_failures};
 pub use feed::{Feed, FeedError, FeedEvent};
-pub use figures::{grouped, rate, short_duration};
+pub use figures::{grouped, offers, rate, short_duration};
 pub use observation::{Observation, Sample};
 pub use progress::Progress;
 #[cfg(any(test, feature = "simulation"))]

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use scaler_protocol::{Status, TaskCounts};
+use scaler_protocol::{FunctionStatus, Status, TaskCounts};
 use serde::Serialize;
 
 use crate::progress::{self, Pace, Progress};
@@ -34,6 +34,9 @@ pub struct Observation {
     sampled: Option<(u64, TaskCounts)>,
     paces: HashMap<String, Pace>,
     functions: Vec<Progress>,
+    /// All tasks as if they were of one function. Functions take turns, so their own rates do not add up to its.
+    whole: Option<Progress>,
+    whole_pace: Pace,
 }
 
 impl Observation {
@@ -49,6 +52,7 @@ impl Observation {
         }
         self.status = status;
         self.take_sample();
+        self.follow_whole(previous_ms);
         self.follow_functions(previous_ms);
     }
 
@@ -74,12 +78,12 @@ impl Observation {
 
     /// Tasks finished each second, smoothed.
     pub fn per_second(&self) -> Option<f64> {
-        self.functions.iter().filter_map(|progress| progress.per_second).reduce(|sum, rate| sum + rate)
+        self.whole.as_ref()?.per_second
     }
 
     /// Until the tasks submitted so far have ended.
     pub fn seconds_left(&self) -> Option<f64> {
-        progress::seconds_left(&self.functions, self.status.tasks.running)
+        progress::seconds_left(&self.functions, self.whole.as_ref()?, self.status.tasks.running)
     }
 
     /// How many whole seconds before the latest report this time was.
@@ -108,6 +112,13 @@ impl Observation {
         }
         self.samples.push_back(sample);
         self.sampled = Some((time_ms, tasks));
+    }
+
+    fn follow_whole(&mut self, previous_ms: Option<u64>) {
+        let TaskCounts { success, failed, canceled, .. } = self.status.tasks;
+        let busy_ns = self.status.functions.iter().map(|function| function.busy_ns).fold(0, u64::saturating_add);
+        let all = FunctionStatus { name: String::new(), pending: self.pending(), success, failed, canceled, busy_ns };
+        self.whole = Some(self.whole_pace.observe(&all, previous_ms, self.status.time_ms));
     }
 
     fn follow_functions(&mut self, previous_ms: Option<u64>) {
@@ -141,6 +152,27 @@ mod tests {
         observation.observe(Status { instance: "another".into(), time_ms: 60_000, ..Status::default() });
 
         assert_eq!((observation.samples().len(), observation.per_second()), (0, None));
+    }
+
+    #[test]
+    fn functions_that_take_turns_keep_the_time_left_true() {
+        // One worker runs tasks of a second each, twenty of one function and then twenty of the other.
+        let mut observation = Observation::default();
+        for second in 0..=55 {
+            let first = second.min(20) + u64::saturating_sub(second, 40);
+            let functions = [("a", first), ("b", second - first)].map(|(name, success)| {
+                let (name, pending, busy_ns) = (name.into(), 100 - success, success * 1_000_000_000);
+                FunctionStatus { name, pending, success, busy_ns, ..FunctionStatus::default() }
+            });
+            let tasks = TaskCounts { queued: 200 - second, success: second, ..TaskCounts::default() };
+            observation.observe(Status {
+                time_ms: second * 1000,
+                tasks,
+                functions: functions.into(),
+                ..Status::default()
+            });
+        }
+        assert_eq!((observation.per_second(), observation.seconds_left().map(f64::round)), (Some(1.0), Some(145.0)));
     }
 
     #[test]

@@ -8,8 +8,8 @@ use serde::Serialize;
 /// A rate is measured over this long, or for slow tasks over the last few reports that saw any finish.
 const WINDOW_MS: u64 = 10_000;
 const LEAST_MARKS: usize = 5;
-/// What a task is taken to cost at least, since its own time leaves out the cost of scheduling it.
-const LEAST_COST_SECONDS: f64 = 1e-5;
+/// Added to each task's own time, so that even one too quick to measure counts as work.
+const OVERHEAD_SECONDS: f64 = 1e-5;
 
 /// One function's counts, and what its recent past implies.
 #[derive(Clone, Debug, Serialize)]
@@ -22,6 +22,9 @@ pub struct Progress {
     pub mean_seconds: Option<f64>,
     /// For the tasks submitted so far, at the present rate.
     pub seconds_left: Option<f64>,
+    /// Seconds of work done each second.
+    #[serde(skip)]
+    speed: Option<f64>,
 }
 
 impl Progress {
@@ -36,12 +39,13 @@ impl Progress {
 #[derive(Debug, Default)]
 pub(crate) struct Pace {
     finished: u64,
+    busy_ns: u64,
     pending: u64,
     finished_before_job: u64,
     /// When it was last known to have no work.
     idle_ms: u64,
-    /// Times, and how many tasks had finished by each.
-    marks: VecDeque<(u64, u64)>,
+    /// Times, and by each how many tasks had finished and how long they had run.
+    marks: VecDeque<(u64, u64, u64)>,
 }
 
 impl Pace {
@@ -68,9 +72,9 @@ impl Pace {
             if self.marks.is_empty() {
                 // Time spent queued behind other functions says nothing about this one's rate.
                 let began_ms = previous_ms.saturating_sub((mean_seconds.unwrap_or(0.0) * 1e3) as u64);
-                self.marks.push_back((began_ms.max(self.idle_ms), self.finished));
+                self.marks.push_back((began_ms.max(self.idle_ms), self.finished, self.busy_ns));
             }
-            self.marks.push_back((now_ms, finished));
+            self.marks.push_back((now_ms, finished, function.busy_ns));
             while self.marks.len() > LEAST_MARKS && now_ms.saturating_sub(self.marks[1].0) >= WINDOW_MS {
                 self.marks.pop_front();
             }
@@ -80,15 +84,21 @@ impl Pace {
         if function.pending == 0 {
             self.idle_ms = now_ms;
         }
-        (self.finished, self.pending) = (finished, function.pending);
+        (self.finished, self.busy_ns, self.pending) = (finished, function.busy_ns, function.pending);
 
-        let first = self.marks.front().filter(|(then_ms, _)| *then_ms < now_ms);
-        let per_second = first.map(|(then_ms, then)| (finished - then) as f64 * 1e3 / (now_ms - then_ms) as f64);
+        let first = self.marks.front().filter(|(then_ms, ..)| *then_ms < now_ms);
+        let rates = first.map(|&(then_ms, then_finished, then_busy_ns)| {
+            let (tasks, seconds) = (finished.saturating_sub(then_finished) as f64, (now_ms - then_ms) as f64 / 1e3);
+            let work = function.busy_ns.saturating_sub(then_busy_ns) as f64 / 1e9 + tasks * OVERHEAD_SECONDS;
+            (tasks / seconds, work / seconds)
+        });
+        let (per_second, speed) = rates.unzip();
         Progress {
             function: function.clone(),
-            done: finished - self.finished_before_job,
+            done: finished.saturating_sub(self.finished_before_job),
             per_second,
             mean_seconds,
+            speed,
             seconds_left: per_second.filter(|_| function.pending > 0).map(|rate| function.pending as f64 / rate),
         }
     }
@@ -101,13 +111,12 @@ fn finished(function: &FunctionStatus) -> u64 {
 /// When all pending tasks will be done: the work that is left, over the rate at which work is getting done.
 ///
 /// A function that has yet to finish a task is taken to cost the mean of the others.
-pub(crate) fn seconds_left(functions: &[Progress], running: u64) -> Option<f64> {
+pub(crate) fn seconds_left(functions: &[Progress], whole: &Progress, running: u64) -> Option<f64> {
     let means: Vec<_> = functions.iter().filter_map(|progress| progress.mean_seconds).collect();
     let typical = (!means.is_empty()).then(|| means.iter().sum::<f64>() / means.len() as f64)?;
-    let cost = |progress: &Progress| progress.mean_seconds.unwrap_or(typical).max(LEAST_COST_SECONDS);
+    let cost = |progress: &Progress| progress.mean_seconds.unwrap_or(typical) + OVERHEAD_SECONDS;
     let work: f64 = functions.iter().map(|progress| progress.function.pending as f64 * cost(progress)).sum();
-    let speed: f64 = functions.iter().map(|progress| progress.per_second.unwrap_or(0.0) * cost(progress)).sum();
-    let speed = if speed > 0.0 { speed } else { running as f64 };
+    let speed = whole.speed.unwrap_or(running as f64);
     (work > 0.0 && speed > 0.0).then(|| work / speed)
 }
 
@@ -161,6 +170,6 @@ mod tests {
     fn slow_tasks_in_the_queue_outweigh_quick_ones_that_are_running() {
         let quick = after(10, [(200, 0), (100, 100)]);
         let slow = after(1000, [(20, 1), (20, 1)]);
-        assert_eq!(seconds_left(&[quick, slow], 1), Some(21.0));
+        assert_eq!(seconds_left(&[quick.clone(), slow], &quick, 4).map(f64::round), Some(21.0));
     }
 }

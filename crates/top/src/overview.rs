@@ -77,6 +77,4 @@ fn throughput(panels: &mut Panels, area: Rect, observation: &Observation) {
         SparklineBar::from((sample.per_second / peak * GRAPH_STEPS) as u64).style(Style::new().fg(colour))
     });
     panels.frame.render_widget(Sparkline::default().data(bars).direction(RenderDirection::RightToLeft), inside);
-    let [_, base] = Layout::vertical([Fill(1); 2]).areas(inside);
-    panels.frame.buffer_mut().set_style(base, Style::new().dim());
 }

@@ -5,7 +5,8 @@ use ratatui::{
     text::Line,
 };
 use scaler_monitor::{
-    FailureGroup, Filter, Observation, WorkerOrder, WorkerRow, grouped, natural_key, rate, short_duration, worker_rows,
+    FailureGroup, Filter, Observation, WorkerOrder, WorkerRow, grouped, natural_key, offers, rate, short_duration,
+    worker_rows,
 };
 use scaler_protocol::{Count, ManagerStatus, Status, Usage, human_bytes};
 
@@ -165,7 +166,7 @@ pub(crate) fn managers<'a>(status: &'a Status, filter: &Filter) -> Sheet<'a> {
     let sheet = Sheet::new("managers", columns, shown, |manager| {
         let note = match &*manager.problem {
             "" if manager.draining => cell("draining").yellow(),
-            "" => cell(&manager.capabilities).dim(),
+            "" => cell(offers(&manager.capabilities)).dim(),
             problem => cell(problem).red(),
         };
         vec![
