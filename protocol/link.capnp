@@ -59,6 +59,7 @@ struct Message {
     managerName @34 :Tasks.ManagerName;
     retire @35 :Tasks.Retire;
     launched @36 :Monitor.Launched;
+    owners @37 :Storage.Owners;
   }
 }
 

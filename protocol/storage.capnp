@@ -56,6 +56,12 @@ struct Free {
   ids @0 :List(ObjectId);
 }
 
+struct Owners {
+  # To a scheduler, with each StorageStatus: the clients that the objects which it holds are for. A result can be
+  # stored after its client has gone and then never be reported, and this is how the scheduler comes to free it.
+  ids @0 :List(UInt64);
+}
+
 struct FreeOwned {
   # This client has gone: delete every object that was for it.
   owner @0 :UInt64;

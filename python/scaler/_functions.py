@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 from scaler import _pickling
 from scaler._modules import Bundle, LocalModules
+from scaler._wrappers import Place, Rebound, Serialized
 
 if TYPE_CHECKING:
     from scaler._serializer import Serializer
-
-Place = tuple[str, Any]
 
 _GLOBAL_OPERATIONS = {"LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
 _UNCHANGING_TYPES = (complex, range, re.Pattern, types.GetSetDescriptorType, types.MemberDescriptorType)
@@ -94,47 +93,23 @@ def constituents(value: Any) -> tuple[object, ...] | None:
     return (vars(value),) if is_ordinary and kind is not object else None
 
 
-class Rebound:
-    """A function that is called with the values of some of its captures first, so that one pickle serves for all."""
-
-    def __init__(self, function: types.FunctionType, places: list[Place]) -> None:
-        self._function = function
-        self._places = places
-
-    def __call__(self, captured: tuple[object, ...], /, *args: object, **kwargs: object) -> object:
-        function: Any = self._function
-        for (kind, key), value in zip(self._places, captured, strict=True):
-            if kind == "cell":
-                function.__closure__[key].cell_contents = value
-            elif kind == "global":
-                function.__globals__[key] = value
-            else:
-                function.__defaults__ = (*function.__defaults__[:key], value, *function.__defaults__[key + 1 :])
-        return function(*args, **kwargs)
-
-
-class Serialized:
-    """A function in a custom serializer's bytes, with that serializer."""
-
-    def __init__(self, serializer: Serializer, function: object) -> None:
-        self.serializer = serializer
-        self.payload = bytes(serializer.serialize(function))
-
-
 @functools.cache
 def _noting_pickler() -> Any:
-    import cloudpickle
+    base: Any = _pickling.base_pickler()
 
-    class NotingPickler(cloudpickle.Pickler):  # type: ignore[misc]
-        """Notes the code of each function that it meets."""
+    class NotingPickler(base):  # type: ignore[misc]
+        """Notes the code of each function that it meets, and each class that it sends by value."""
 
-        def __init__(self, codes: list[types.CodeType], *arguments: object) -> None:
+        def __init__(self, codes: list[types.CodeType], classes: list[type], *arguments: object) -> None:
             super().__init__(*arguments)
             self._codes = codes
+            self._classes = classes
 
         def reducer_override(self, value: object) -> object:
             if isinstance(value, types.FunctionType):
                 self._codes.append(value.__code__)
+            elif isinstance(value, type) and not is_fixed(value):
+                self._classes.append(value)
             return super().reducer_override(value)
 
     return NotingPickler
@@ -160,11 +135,13 @@ class FunctionPickler:
         if not callable(function):
             raise TypeError(f"a task needs a function, but {type(function).__qualname__!r} objects are not callable")
         codes = [function.__code__] if isinstance(function, types.FunctionType) else []
+        classes: list[type] = []
         try:
             whole = (
                 Serialized(serializer, function) if serializer else Rebound(function, places) if places else function
             )
-            parts = _pickling.dumps(whole, pickler=functools.partial(_noting_pickler(), codes))
+            # The list is full by the time that the pickler reaches it.
+            parts = _pickling.dumps((whole, classes), pickler=functools.partial(_noting_pickler(), codes, classes))
         except Exception as error:
             raise _pickling.unpicklable(f"the function {name_of(function)}, or something it uses,", error) from error
         new = [code for code in codes if code not in self._codes]

@@ -7,8 +7,14 @@ large pickle, which a worker loads once.
 
 from __future__ import annotations
 
+import enum
+import functools
+import io
+import marshal
 import pickle
+import re
 import struct
+import types
 from typing import TYPE_CHECKING, Any
 
 from scaler._errors import ScalerError
@@ -23,6 +29,10 @@ PASSED_ON = (ScalerError, MemoryError, OSError)
 
 _LARGE_BYTES = 64 << 10
 _ALIGNMENT = 64
+_SETS_CLASS_STATE = re.compile(b"_class_setstate")
+
+# False in a worker, where an argument's class must be as its client had it.
+keeps_own_classes = True
 
 
 class _Collector:
@@ -44,13 +54,26 @@ class _Collector:
         return view.nbytes < _LARGE_BYTES
 
 
+@functools.cache
+def base_pickler() -> Any:
+    """cloudpickle's, imported on first use, but keeping the file names that tracebacks need."""
+    import cloudpickle
+
+    def reduce_code(code: types.CodeType) -> tuple[object, ...]:
+        # Later versions of the format vary with reference counts, which would hide that two pickles are equal.
+        return marshal.loads, (marshal.dumps(code, 2),)
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        dispatch_table = cloudpickle.Pickler.dispatch_table.new_child({types.CodeType: reduce_code})
+
+    return Pickler
+
+
 def dumps(value: object, serializer: Serializer | None = None, shared: bool = False, pickler: Any = None) -> list[Part]:
     if serializer is not None:
         return [b"S", memoryview(serializer.serialize(value)).cast("B")]
-    if pickler is None:
-        from cloudpickle import Pickler as pickler
     collector = _Collector()
-    pickler(collector, 5, collector.keeps_in_band).dump(value)
+    (pickler or base_pickler())(collector, 5, collector.keeps_in_band).dump(value)
     stream, buffers = collector.stream, collector.buffers
     if not buffers and not shared:
         return stream
@@ -68,7 +91,7 @@ def dumps(value: object, serializer: Serializer | None = None, shared: bool = Fa
 def loads(data: Any, serializer: Serializer | None = None) -> Any:
     view = memoryview(data)
     if view[0] == pickle.PROTO[0]:
-        return pickle.loads(view)
+        return _unpickle(view, [])
     if view[:1] == b"S":
         if serializer is None:
             raise ValueError("the value was sent by a client with a custom serializer; use the same one for the task")
@@ -81,7 +104,29 @@ def loads(data: Any, serializer: Serializer | None = None) -> Any:
     for length in lengths:
         offset += -offset % _ALIGNMENT + length
         buffers.append(view[offset - length : offset])
-    return pickle.loads(view[start : start + pickle_length], buffers=buffers)
+    return _unpickle(view[start : start + pickle_length], buffers)
+
+
+def _unpickle(stream: memoryview, buffers: list[memoryview]) -> Any:
+    if keeps_own_classes and _SETS_CLASS_STATE.search(stream):
+        return _ClassKeeper(io.BytesIO(stream), buffers=buffers).load()
+    return pickle.loads(stream, buffers=buffers)
+
+
+class _ClassKeeper(pickle.Unpickler):
+    """A script's class comes back with a result, and cloudpickle would overwrite the original with the worker's copy."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if not (module.startswith("cloudpickle") and name == "_class_setstate"):
+            return found
+
+        def fill_if_new(kind: type, state: Any) -> object:
+            # A class that is new here has only the few attributes that every class has.
+            is_new = all(name.startswith("_") and not callable(value) for name, value in vars(kind).items())
+            return found(kind, state) if is_new or isinstance(kind, enum.EnumType) else kind
+
+        return fill_if_new
 
 
 def unpicklable(what: str, error: BaseException) -> Exception:

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use scaler_protocol::{
-    Address, Chunk, ClientId, Farewell, Free, Have, Message, ObjectId, ObjectStatus, PeerId, Role, StorageStatus,
-    Stored, Unavailable,
+    Address, Chunk, ClientId, Farewell, Free, Have, Message, ObjectId, ObjectStatus, Owners, PeerId, Role,
+    StorageStatus, Stored, Unavailable,
 };
 use scaler_transport::{BindError, Credentials, Departure, Server, ServerEvent, ServerOptions};
 
@@ -125,7 +125,13 @@ impl StorageServer {
                 let owned = self.by_owner.remove(&free.owner).unwrap_or_default();
                 self.free(owned);
             }
-            Message::Query(query) => self.server.send(id, self.status(query.limit as usize)),
+            Message::Query(query) => {
+                let holder = peer.holder.map(|(holder, _)| holder);
+                let is_held = |object| self.objects.get(object).is_some_and(|entry| Some(entry.holder) == holder);
+                let owners = self.by_owner.iter().filter(|(_, objects)| objects.iter().any(is_held));
+                self.server.send(id, Owners { ids: owners.map(|(owner, _)| *owner).collect() });
+                self.server.send(id, self.status(query.limit as usize));
+            }
             other => {
                 self.server.dismiss(id, Farewell::Refused, &format!("{} is not for object storage", other.name()));
                 self.on_departure(id, false);

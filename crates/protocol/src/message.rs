@@ -83,6 +83,7 @@ messages! {
     ManagerName(ManagerName),
     Retire(Retire),
     Launched(Launched),
+    Owners(Owners),
 }
 
 impl Message {

@@ -38,6 +38,8 @@ records! { storage_capnp:
     Unavailable { id: ObjectId as record, reason: String as text }
     /// Deletes objects.
     Free { ids: Vec<ObjectId> as list }
+    /// The clients that a scheduler holds objects for.
+    Owners { ids: Vec<ClientId> as scalars }
     /// Deletes a client's objects.
     FreeOwned { owner: ClientId as scalar }
 }

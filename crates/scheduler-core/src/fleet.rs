@@ -1,12 +1,11 @@
 //! The managers, what each has room for, and which should get the next task.
 //!
-//! One rule covers slots and counted amounts alike: a task that waits on others lends what it holds, but only to
-//! tasks nested deeper than itself. The deepest can always run, so nothing deadlocks.
+//! A task that waits on others lends its counted amounts as it does its slot: only to tasks nested deeper than itself.
 
 use std::{collections::BTreeSet, rc::Rc, sync::Arc};
 
 use rustc_hash::FxHashMap;
-use scaler_protocol::{Capability, Capacity, Join, Launched, ManagerReport, PeerId, RunId, Spec, Task};
+use scaler_protocol::{Capability, Capacity, Join, Launched, ManagerReport, Occupancy, PeerId, RunId, Spec, Task};
 
 use crate::{
     ready::same_lane,
@@ -17,8 +16,7 @@ pub(crate) struct Manager {
     pub join: Join,
     pub capacity: Capacity,
     pub runs: FxHashMap<RunId, Run>,
-    /// The depth of each run that is waiting.
-    pub waiting_depths: Vec<u16>,
+    pub occupancy: Occupancy,
     /// The runs that hold counted amounts.
     pub holders: Vec<RunId>,
     /// Managers of a lower tier fill first.
@@ -78,20 +76,15 @@ pub(crate) struct Fleet {
 
 impl Manager {
     pub fn active(&self) -> u64 {
-        (self.runs.len() - self.waiting_depths.len()) as u64
-    }
-
-    fn slots_for(&self, depth: u16) -> u64 {
-        let kept = self.waiting_depths.iter().filter(|waiting| **waiting >= depth).count();
-        u64::from(self.capacity.slots).saturating_sub(kept as u64)
+        self.occupancy.active()
     }
 
     pub fn idle_slots(&self, depth: u16) -> u64 {
-        self.slots_for(depth).saturating_sub(self.active())
+        self.occupancy.room(depth, self.capacity.slots, 1).max(0) as u64
     }
 
     fn queue_room(&self, depth: u16) -> u64 {
-        (self.slots_for(depth) * (1 + u64::from(self.capacity.prefetch))).saturating_sub(self.active())
+        self.occupancy.room(depth, self.capacity.slots, self.capacity.prefetch.saturating_add(1)).max(0) as u64
     }
 
     fn longest_queue(&self) -> u64 {
@@ -143,26 +136,21 @@ impl Manager {
         if self.counted(&run.group.spec).next().is_some() {
             self.holders.push(id);
         }
+        self.occupancy.add(run.group.spec.depth, run.waiting, 1);
         self.runs.insert(id, run);
     }
 
     pub fn set_waiting(&mut self, id: RunId, waiting: bool) {
         let Some(run) = self.runs.get_mut(&id).filter(|run| run.waiting != waiting) else { return };
         run.waiting = waiting;
-        let depth = run.group.spec.depth;
-        if waiting {
-            self.waiting_depths.push(depth);
-        } else if let Some(index) = self.waiting_depths.iter().position(|other| *other == depth) {
-            self.waiting_depths.swap_remove(index);
-        }
+        self.occupancy.add(run.group.spec.depth, !waiting, -1);
+        self.occupancy.add(run.group.spec.depth, waiting, 1);
     }
 
     pub fn take_run(&mut self, id: RunId) -> Option<Run> {
-        if !self.waiting_depths.is_empty() {
-            self.set_waiting(id, false);
-        }
         self.holders.retain(|holder| *holder != id);
         let run = self.runs.remove(&id)?;
+        self.occupancy.add(run.group.spec.depth, run.waiting, -1);
         run.group.tenant.assigned.update(|assigned| assigned - 1);
         Some(run)
     }
@@ -220,7 +208,7 @@ impl Fleet {
             join,
             capacity: Capacity::default(),
             runs: FxHashMap::default(),
-            waiting_depths: Vec::new(),
+            occupancy: Occupancy::default(),
             holders: Vec::new(),
             tier,
             desired: 0,
@@ -318,7 +306,8 @@ impl Fleet {
         for (peer, manager) in &self.managers {
             assert_eq!(manager.rank, manager.current_rank(*peer), "{peer:?} is ranked as it was, not as it is");
             assert!(manager.rank.is_none_or(|rank| self.classes[manager.class].open.contains(&rank)));
-            assert_eq!(manager.waiting_depths.len(), manager.runs.values().filter(|run| run.waiting).count());
+            let waiting = manager.runs.values().filter(|run| run.waiting).count() as u64;
+            assert_eq!((manager.occupancy.waiting(), manager.active()), (waiting, manager.runs.len() as u64 - waiting));
             assert!(manager.holders.iter().all(|run| manager.runs.contains_key(run)));
         }
         assert_eq!(self.open, self.classes.iter().map(|class| class.open.len()).sum());

@@ -154,6 +154,8 @@ impl Scheduler {
 
 fn deserves_another_try(entry: &mut Entry, ending: Ending) -> bool {
     let (failures, allowed) = match ending {
+        // The task adopted a run that had been cancelled on an earlier connection.
+        Ending::Cancelled => return true,
         Ending::Raised => (&mut entry.times_raised, entry.group.spec.retries),
         Ending::Crashed | Ending::ManagerLost => (&mut entry.times_crashed, entry.group.spec.crash_retries),
         _ => return false,

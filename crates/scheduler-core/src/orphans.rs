@@ -110,6 +110,13 @@ impl Scheduler {
         }
     }
 
+    /// Storage has objects that this scheduler holds for these clients.
+    pub fn on_storage_owners(&mut self, owners: &[ClientId]) {
+        for owner in owners.iter().filter(|owner| !self.clients.contains_key(owner)) {
+            self.orphans.absentees.entry(*owner).or_insert(self.now + OBJECT_GRACE);
+        }
+    }
+
     pub(crate) fn expire_orphans(&mut self) {
         let now = self.now;
         let expired: Vec<_> = self.orphans.runs.extract_if(|_, orphan| orphan.deadline <= now).collect();

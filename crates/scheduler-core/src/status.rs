@@ -15,7 +15,7 @@ impl Scheduler {
         let mut managers: Vec<_> = self.fleet.iter().collect();
         managers.sort_unstable_by_key(|(peer, manager)| (&manager.join.name, *peer));
         let running = |m: &Manager| m.active().min(m.capacity.slots.max(m.report.workers.len() as u32).into());
-        let running: u64 = managers.iter().map(|(_, m)| running(m) + m.waiting_depths.len() as u64).sum();
+        let running: u64 = managers.iter().map(|(_, m)| running(m) + m.occupancy.waiting()).sum();
 
         let mut functions: Vec<_> = (statistics.functions.iter())
             .map(|(name, tally)| FunctionStatus {

@@ -114,7 +114,7 @@ impl Daemon {
                 },
                 () = &mut alarm => {}
                 _ = report.tick() => self.report(),
-                () = self.storage.next() => {}
+                owners = self.storage.next() => self.core.on_storage_owners(&owners),
                 () = self.monitor.next(&mut monitor_events) => self.on_monitor_events(&mut monitor_events),
                 () = self.server.next(&mut events) => {}
             }

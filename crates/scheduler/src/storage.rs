@@ -4,7 +4,7 @@ use std::{collections::VecDeque, io, sync::mpsc, thread};
 
 use scaler_config::StorageLimits;
 use scaler_object_storage::{Limits, StorageServer};
-use scaler_protocol::{Address, Message, Open, Query, Role, StorageStatus};
+use scaler_protocol::{Address, ClientId, Message, Open, Query, Role, StorageStatus};
 use scaler_scheduler_core::Settings;
 use scaler_transport::{Credentials, Link, LinkError, LinkEvent, LinkOptions};
 
@@ -88,7 +88,9 @@ impl StorageLink {
         }
     }
 
-    pub async fn next(&mut self) {
+    /// Returns the owners of objects, whenever storage lists them.
+    pub async fn next(&mut self) -> Vec<ClientId> {
+        let mut owners = Vec::new();
         match self.link.next().await {
             LinkEvent::Up => {
                 tracing::info!("connected to object storage at {}", self.link.address());
@@ -99,8 +101,10 @@ impl StorageLink {
             }
             LinkEvent::Messages(messages) => {
                 for message in messages {
-                    if let Message::StorageStatus(status) = message {
-                        (self.status, self.awaits_status) = (status, false);
+                    match message {
+                        Message::StorageStatus(status) => (self.status, self.awaits_status) = (status, false),
+                        Message::Owners(listed) => owners = listed.ids,
+                        _ => {}
                     }
                 }
             }
@@ -112,6 +116,7 @@ impl StorageLink {
                 }
             }
         }
+        owners
     }
 
     pub async fn close(self) {

@@ -16,9 +16,9 @@ from collections.abc import Coroutine
 from typing import TYPE_CHECKING, Any
 
 from scaler import _connection, _native, _outcomes, _pickling
-from scaler._functions import Serialized
 from scaler._worker.output import Relays
 from scaler._worker.spaces import Spaces
+from scaler._wrappers import Serialized, WithClasses
 
 if TYPE_CHECKING:
     import asyncio
@@ -36,6 +36,7 @@ def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None
         visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
         chosen = [visible[int(n)] if int(n) < len(visible) and visible[0] else n for n in devices.split(",")]
         os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(chosen)
+    _pickling.keeps_own_classes = False
     _connection.worker_address = settings["address"]
     access = _connection.Access(settings.get("shortcut"), None, settings.get("tls_ca"), settings.get("storage"))
     _connection.known_clusters[settings["address"]] = access
@@ -46,11 +47,24 @@ def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None
         traceback.print_exc()
         worker.complain(_pickling.as_text(f"failed to preload {settings['preload']}: {type(error).__name__}: {error}"))
         return
-    worker.serve(Runtime(int(settings["trim_bytes"])), float(settings["collect_seconds"]))
+    try:
+        runtime = _runtime(int(settings["trim_bytes"]), settings.get("symphony"))
+    except Exception as error:
+        worker.complain(_pickling.as_text(f"failed to start: {type(error).__name__}: {error}"))
+        return
+    worker.serve(runtime, float(settings["collect_seconds"]))
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(_EXIT_SECONDS)
     atexit._run_exitfuncs()
     sys.stdout.flush()
+
+
+def _runtime(trim_bytes: int, symphony_service: str | None) -> Runtime:
+    if symphony_service is None:
+        return Runtime(trim_bytes)
+    from scaler._worker.symphony import SymphonyRuntime
+
+    return SymphonyRuntime(trim_bytes, symphony_service)
 
 
 def _preload(specification: str) -> None:
@@ -82,10 +96,10 @@ class Runtime:
         self._baseline: tuple[int, int] | None = None
 
     def load(self, data: object) -> tuple[object, Serializer | None]:
-        function = _pickling.loads(data)
+        function, classes = _pickling.loads(data)
         if isinstance(function, Serialized):
             return function.serializer.deserialize(function.payload), function.serializer
-        return function, None
+        return WithClasses(function, classes) if classes else function, None
 
     def complete(self, coroutine: Coroutine[Any, Any, object]) -> object:
         """Runs it on a loop that lasts as long as the worker, as do the connections that tasks open on it."""

@@ -16,9 +16,7 @@ import sys
 import traceback
 from typing import NoReturn
 
-import cloudpickle  # noqa: F401 (workers share what is imported before the fork)
-
-from scaler import _native
+from scaler import _native, _pickling
 from scaler._client import RUNTIME
 from scaler._worker import runtime
 
@@ -34,6 +32,7 @@ def main() -> None:
     control = socket.socket(fileno=os.dup(0))
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), 0)
+    _pickling.base_pickler()  # Workers share what is imported before the fork.
     # Otherwise a worker's first collection would copy every page that it shares with this process.
     gc.freeze()
     _Template(control, dict(pairs)).serve()

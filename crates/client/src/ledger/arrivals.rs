@@ -1,66 +1,110 @@
 //! What comes back from the scheduler and from storage.
+//!
+//! A task that reads others is not delivered while an earlier result is still downloading. That one may yet be lost
+//! and computed again, and the two would then come from different runs.
 
-use std::sync::{Arc, OnceLock, atomic::Ordering::Relaxed};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
+};
 
+use rustc_hash::FxHashMap;
 use scaler_protocol::{Ending, ObjectId, Outcome, TaskId, human_bytes};
 use scaler_shared_memory::PrivateCopy;
 
-use super::{Action, Ledger};
-use crate::{Download, Finished};
+use super::{Action, Ledger, Work};
+use crate::{Download, Finished, Source};
 
 /// How often a task is sent again for a lost object, and how often in a row the client tries that to no avail.
 const REPLAYS: u8 = 10;
 
+/// Outcomes that have arrived and cannot be delivered yet, each numbered by its arrival.
+#[derive(Default)]
+pub(super) struct Arrivals {
+    count: u64,
+    downloading: FxHashMap<ObjectId, Vec<(u64, Outcome)>>,
+    incomplete: BTreeSet<u64>,
+    held: BTreeMap<u64, Finished>,
+}
+
+impl Arrivals {
+    /// The downloads go on, since they cannot be called off.
+    pub fn abandon(&mut self) {
+        self.downloading.values_mut().for_each(Vec::clear);
+        self.incomplete.clear();
+        self.held.clear();
+    }
+}
+
 impl Ledger {
     #[inline]
     pub fn on_outcome(&mut self, outcome: Outcome) {
-        let id = TaskId(outcome.id);
         if !self.connected {
             return;
         }
+        self.arrivals.count += 1;
+        let number = self.arrivals.count;
         match outcome.value.object() {
-            None if outcome.ending == Ending::ObjectLost => self.on_loss(outcome),
-            None => self.conclude(outcome.into()),
-            Some(_) if self.pending.get(id).is_none() => {}
+            None if outcome.ending == Ending::ObjectLost => self.on_loss(number, outcome),
+            None if self.arrivals.incomplete.is_empty() => self.deliver(outcome.into()),
+            None => self.complete(number, outcome.into()),
+            Some(_) if self.pending.get(TaskId(outcome.id)).is_none() => {}
             Some(object) => {
-                self.actions.extend((!self.downloading.contains_key(&object.id)).then_some(Action::Get(object.id)));
-                self.downloading.entry(object.id).or_default().push(outcome);
+                let Arrivals { downloading, incomplete, .. } = &mut self.arrivals;
+                self.actions.extend((!downloading.contains_key(&object.id)).then_some(Action::Get(object.id)));
+                downloading.entry(object.id).or_default().push((number, outcome));
+                incomplete.insert(number);
             }
         }
     }
 
+    fn complete(&mut self, number: u64, finished: Finished) {
+        self.arrivals.incomplete.remove(&number);
+        match self.pending.get(TaskId(finished.outcome.id)).map(|pending| &pending.work) {
+            Some(Work::Call(call)) if call.inputs.iter().all(|input| matches!(input, Source::Value(_))) => {
+                self.deliver(finished);
+            }
+            _ => drop(self.arrivals.held.insert(number, finished)),
+        }
+        let first_incomplete = self.arrivals.incomplete.first().copied().unwrap_or(u64::MAX);
+        while let Some(held) = self.arrivals.held.first_entry().filter(|held| *held.key() < first_incomplete) {
+            let finished = held.remove();
+            self.deliver(finished);
+        }
+    }
+
     #[inline]
-    fn conclude(&mut self, finished: Finished) {
+    fn deliver(&mut self, finished: Finished) {
         if finished.outcome.ending == Ending::Returned {
             self.fruitless_replays = 0;
         }
         self.finish(TaskId(finished.outcome.id), finished);
     }
 
-    fn on_loss(&mut self, outcome: Outcome) {
-        let Some(pending) = self.pending.get_mut(TaskId(outcome.id)) else { return };
-        pending.losses += 1;
+    fn on_loss(&mut self, number: u64, outcome: Outcome) {
         let is_foreign = ObjectId::from_bytes(outcome.value.inline()).is_some_and(|id| self.foreign.contains(&id));
-        if is_foreign || pending.losses.max(self.fruitless_replays) > REPLAYS {
-            self.conclude(outcome.into());
-        } else {
-            self.must_replay = true;
+        match self.pending.get_mut(TaskId(outcome.id)) {
+            Some(pending) if !is_foreign && pending.losses.max(self.fruitless_replays) < REPLAYS => {
+                pending.losses += 1;
+                self.must_replay = true;
+            }
+            _ => self.complete(number, outcome.into()),
         }
     }
 
     pub fn on_fetched(&mut self, object: ObjectId, bytes: PrivateCopy) {
         let download = Arc::new(Download { bytes: bytes.into(), upload: OnceLock::new() });
-        for outcome in self.downloading.remove(&object).unwrap_or_default() {
-            self.conclude(Finished { outcome, download: Some(download.clone()) });
+        for (number, outcome) in self.arrivals.downloading.remove(&object).unwrap_or_default() {
+            self.complete(number, Finished { outcome, download: Some(download.clone()) });
         }
     }
 
     /// With no reason, storage does not have it.
     pub fn on_unfetched(&mut self, object: ObjectId, reason: Option<&str>) {
-        for Outcome { id, .. } in self.downloading.remove(&object).unwrap_or_default() {
+        for (number, Outcome { id, .. }) in self.arrivals.downloading.remove(&object).unwrap_or_default() {
             match reason {
-                Some(reason) => self.conclude(Outcome::fault(id, Ending::StorageFailed, reason).into()),
-                None => self.on_loss(Outcome::object_lost(id, object)),
+                Some(reason) => self.complete(number, Outcome::fault(id, Ending::StorageFailed, reason).into()),
+                None => self.on_loss(number, Outcome::object_lost(id, object)),
             }
         }
     }

@@ -12,6 +12,7 @@ use std::{collections::VecDeque, rc::Rc, sync::Arc};
 use rustc_hash::{FxHashMap, FxHashSet};
 use scaler_protocol::{Cancel, Ending, IdMap, Message, ObjectId, Outcome, Release, TaskId};
 
+use self::arrivals::Arrivals;
 pub use self::graph::Graph;
 use crate::{Accounts, Call, Finished, Payload, Sink, Stream, Upload};
 
@@ -84,8 +85,7 @@ pub struct Ledger {
     uploading: FxHashMap<ObjectId, Arc<Upload>>,
     /// Uploads that failed, remembered until the tasks in the outbox have been told.
     refusals: FxHashMap<ObjectId, Outcome>,
-    /// The outcomes that wait for each download.
-    downloading: FxHashMap<ObjectId, Vec<Outcome>>,
+    arrivals: Arrivals,
     foreign: FxHashSet<ObjectId>,
     /// Replays for lost objects since a task last succeeded.
     fruitless_replays: u8,
@@ -107,7 +107,7 @@ impl Ledger {
             epoch: 1,
             uploading: FxHashMap::default(),
             refusals: FxHashMap::default(),
-            downloading: FxHashMap::default(),
+            arrivals: Arrivals::default(),
             foreign: FxHashSet::default(),
             fruitless_replays: 0,
             must_replay: false,
@@ -185,7 +185,7 @@ impl Ledger {
         self.cancels.clear();
         self.releases.clear();
         if std::mem::take(&mut self.connected) {
-            self.downloading.values_mut().for_each(Vec::clear);
+            self.arrivals.abandon();
             self.outbox = self.pending.iter().map(|(id, _)| id).collect();
             for id in &self.outbox {
                 self.pending.get_mut(*id).into_iter().for_each(|pending| pending.sent = false);

@@ -1,10 +1,8 @@
 //! Gives tasks to workers, and takes unclaimed ones back.
-//!
-//! As in the scheduler, a task that waits lends its slot only to tasks nested deeper than itself.
 
 use std::{collections::VecDeque, time::Duration};
 
-use scaler_protocol::Task;
+use scaler_protocol::{Occupancy, Task};
 
 use super::{
     Agent, Machine,
@@ -19,10 +17,13 @@ const OFFER_BYTES: usize = 128 << 10;
 const GPU: &str = "gpu";
 
 impl<M: Machine> Agent<M> {
-    /// The slots that tasks of this depth may use.
-    pub(super) fn slots_for(&self, depth: u16) -> usize {
-        let waiting = self.workers.iter().filter(|worker| worker.waiting).filter_map(Worker::running);
-        (self.pool.target as usize).saturating_sub(waiting.filter(|task| task.spec.depth >= depth).count())
+    /// Of the running tasks.
+    pub(super) fn occupancy(&self) -> Occupancy {
+        let mut occupancy = Occupancy::default();
+        for worker in &self.workers {
+            worker.running().into_iter().for_each(|task| occupancy.add(task.spec.depth, worker.waiting, 1));
+        }
+        occupancy
     }
 
     pub(super) fn active(&self) -> usize {
@@ -48,12 +49,12 @@ impl<M: Machine> Agent<M> {
         }
         let mut lanes = std::mem::take(&mut self.backlog.0);
         for (rank, lane) in &mut lanes {
-            let (slots, mut active) = (self.slots_for(rank.depth()), self.active());
-            while active < slots && self.start_one(lane) {
-                active += 1;
+            let mut room = self.occupancy().room(rank.depth(), self.pool.target, 1);
+            while room > 0 && self.start_one(lane) {
+                room -= 1;
             }
-            if active <= slots {
-                self.top_up(lane, rank.depth(), active);
+            if room >= 0 && !lane.is_empty() {
+                self.top_up(lane, rank.depth(), self.active());
             }
         }
         lanes.retain(|_, lane| !lane.is_empty());

@@ -142,10 +142,7 @@ impl<M: Machine> Agent<M> {
         if self.backlog.is_empty() && self.transfers.unstarted() == 0 {
             return Vec::new();
         }
-        let mut waiting: Vec<_> =
-            self.workers.iter().filter(|w| w.waiting).filter_map(|w| Some(w.running()?.spec.depth)).collect();
-        waiting.sort_unstable_by(|a, b| b.cmp(a));
-        let blocked_depth = waiting.get(capacity.slots as usize - 1).copied();
+        let blocked_depth = self.occupancy().blocked_depth(capacity.slots);
         let mut runs = blocked_depth.map_or_else(Vec::new, |depth| self.withdraw(|task| task.spec.depth <= depth));
 
         let for_each_slot =
