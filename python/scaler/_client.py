@@ -7,21 +7,19 @@ import itertools
 import os
 import sys
 import weakref
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from scaler import _connection, _native
 from scaler._arguments import as_input
 from scaler._cluster import SchedulerClusterCombo
+from scaler._config import SecurityConfig
 from scaler._connection import Connection, Route
 from scaler._errors import ClientQuitException
 from scaler._future import ScalerFuture
-from scaler._options import Checked, seconds
+from scaler._options import Checked, instance, seconds
 from scaler._reference import ObjectReference
 from scaler._serializer import DefaultSerializer, Serializer
 from scaler._submitter import Submitter
-
-if TYPE_CHECKING:
-    from scaler._config import SecurityConfig
 
 RUNTIME = f"python{sys.version_info.major}.{sys.version_info.minor}"
 
@@ -62,7 +60,8 @@ class Client(Submitter):
             )
         if not all(callable(getattr(serializer, method, None)) for method in ("serialize", "deserialize")):
             raise TypeError(f"a serializer needs the methods serialize and deserialize, which {serializer!r} lacks")
-        trusted = security_config and (security_config.tls_ca or security_config.tls_cert)
+        security = instance("security_config", security_config, SecurityConfig)
+        trusted = security and (security.tls_ca or security.tls_cert)
         route = Route(
             str(address),
             storage=object_storage_address and str(object_storage_address),
@@ -143,7 +142,7 @@ class Client(Submitter):
         >>> client.submit(len, table).result()
         10000
         """
-        label = name or f"<{type(obj).__qualname__}>"
+        label = instance("name", name, str) or f"<{type(obj).__qualname__}>"
         encoded = as_input(self._caller, obj, f"the object {label!r}", shared=True)
         if isinstance(encoded, _native.Handle):
             raise TypeError("a future needs no sending; pass it to tasks as it is")

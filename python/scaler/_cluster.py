@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Self
 
 from scaler._config import AddressConfig, LoggingConfig, PolicyConfig, SchedulerConfig, SecurityConfig
+from scaler._options import checked_capabilities, instance, whole_number
 
 if TYPE_CHECKING:
     from scaler._embedded import Embedded
@@ -61,7 +62,8 @@ class SchedulerClusterCombo:
         memory_limit: int | str | None = None,
         max_tasks_per_worker: int | None = None,
     ) -> None:
-        security = security_config or SecurityConfig()
+        n_workers = whole_number("n_workers", n_workers, 0, 2**32 - 1)
+        security = instance("security_config", security_config, SecurityConfig) or SecurityConfig()
         address = address or f"{'tls' if security.has_credentials() else 'tcp'}://127.0.0.1:0"
         config = SchedulerConfig(
             address,
@@ -73,10 +75,13 @@ class SchedulerClusterCombo:
             object_retention_seconds=object_retention_seconds,
             load_balance_seconds=load_balance_seconds,
             logging_config=LoggingConfig(logging_paths, logging_config_file, logging_level),
-            policy=scaler_policy or PolicyConfig(),
+            policy=instance("scaler_policy", scaler_policy, PolicyConfig) or PolicyConfig(),
             security=security,
         )
-        storage = {"bind_address": object_storage_address or f"{address.rpartition(':')[0]}:0", **vars(security)}
+        host, _, port = str(address).rpartition(":")
+        if "://" not in host or not port.isdigit():
+            raise ValueError(f"{address!r} is not an address; write it like tcp://127.0.0.1:2345")
+        storage = {"bind_address": object_storage_address or f"{host}:0", **vars(security)}
         manager = {
             "type": "baremetal_native",
             "mode": "fixed",
@@ -152,4 +157,8 @@ def _start(owner: object, config: SchedulerConfig, others: Mapping[str, Mapping[
 
 
 def _pairs(amounts: Mapping[str, int] | None) -> str | None:
-    return ",".join(f"{name}={amount}" for name, amount in amounts.items()) if amounts else None
+    pairs = checked_capabilities(amounts or None)
+    for name, _ in pairs:
+        if "," in name or "=" in name:
+            raise ValueError(f"the capability {name!r} cannot have ',' or '=' in its name; give each its own key")
+    return ",".join(f"{name}={amount}" for name, amount in pairs) or None

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 from scaler._pickling import as_text
+
+T = TypeVar("T")
 
 
 class Options(TypedDict, total=False):
@@ -32,13 +34,13 @@ class Checked(NamedTuple):
         changes: dict[str, Any] = {}
         for key, value in options.items():
             if key in ("retries", "crash_retries"):
-                changes[key] = _integer(key, value, 0, 2**32 - 1)
+                changes[key] = whole_number(key, value, 0, 2**32 - 1)
             elif key == "priority":
-                changes[key] = _integer(key, value, -(2**31), 2**31 - 1)
+                changes[key] = whole_number(key, value, -(2**31), 2**31 - 1)
             elif key == "timeout":
                 changes["timeout_ms"] = 0 if value is None else math.ceil(min(seconds(key, value), 2**40) * 1000)
             elif key == "capabilities":
-                changes[key] = _capabilities(value)
+                changes[key] = checked_capabilities(value)
             elif key == "name":
                 if not isinstance(value, str | None):
                     raise TypeError(f"name must be a string, not {value!r}")
@@ -48,7 +50,8 @@ class Checked(NamedTuple):
         return self._replace(**changes)
 
     def needing(self, capabilities: Mapping[str, int]) -> Checked:
-        return self._replace(capabilities=_capabilities(dict(self.capabilities) | dict(_capabilities(capabilities))))
+        both = dict(self.capabilities) | dict(checked_capabilities(capabilities))
+        return self._replace(capabilities=checked_capabilities(both))
 
 
 def seconds(key: str, value: Any) -> float:
@@ -59,7 +62,13 @@ def seconds(key: str, value: Any) -> float:
     return float(value)
 
 
-def _integer(key: str, value: Any, least: int, most: int) -> int:
+def instance(key: str, value: T | None, kind: type[T]) -> T | None:
+    if value is not None and not isinstance(value, kind):
+        raise TypeError(f"{key} must be a {kind.__name__}, not {value!r}")
+    return value
+
+
+def whole_number(key: str, value: Any, least: int, most: int) -> int:
     try:
         number = operator.index(value)
     except TypeError:
@@ -69,12 +78,12 @@ def _integer(key: str, value: Any, least: int, most: int) -> int:
     return number
 
 
-def _capabilities(value: Any) -> tuple[tuple[str, int], ...]:
+def checked_capabilities(value: Any) -> tuple[tuple[str, int], ...]:
     if value is None:
         return ()
     if not isinstance(value, Mapping) or not all(isinstance(name, str) and name for name in value):
         raise TypeError(f"capabilities must map names to amounts, like {{'gpu': -1}}, not {value!r}")
-    return tuple(sorted((name, _integer(f"the capability {name!r}", value[name], -1, 2**63 - 1)) for name in value))
+    return tuple(sorted((name, whole_number(f"the capability {name!r}", value[name], -1, 2**63 - 1)) for name in value))
 
 
 def _unknown(key: str) -> TypeError:
