@@ -63,12 +63,12 @@ class ScalerFuture(Future[T]):
 
     def result(self, timeout: float | None = None) -> T:
         """The task's result. Raises its exception, or `TimeoutError` if it has not ended within `timeout` seconds."""
-        value: T = self._loaded
+        value: T | Failure = self._loaded
         if value is _NOT_LOADED:
             value = self._load(timeout)
         if type(value) is Failure:
             raise value.error
-        return value
+        return value  # type: ignore[return-value]
 
     def exception(self, timeout: float | None = None) -> BaseException | None:
         """The task's exception, or None if it succeeded."""
@@ -176,24 +176,25 @@ class ScalerFuture(Future[T]):
 
     if TYPE_CHECKING:
         _watch: _Watch
+    else:  # Type checkers would not take a future with read-only properties for a standard one.
 
-    @property
-    def _condition(self) -> threading.Condition:  # type: ignore[override]
-        if "_watch" not in vars(self):
-            watch = _Watch()
-            if vars(self).setdefault("_watch", watch) is watch:
-                self._client._connection.observe(self)
-        if self._watch.state == RUNNING and self._handle.done():
-            self._wake_waiters()
-        return self._watch.condition
+        @property
+        def _condition(self) -> threading.Condition:
+            if "_watch" not in vars(self):
+                watch = _Watch()
+                if vars(self).setdefault("_watch", watch) is watch:
+                    self._client._connection.observe(self)
+            if self._watch.state == RUNNING and self._handle.done():
+                self._wake_waiters()
+            return self._watch.condition
 
-    @property
-    def _state(self) -> str:  # type: ignore[override]
-        return self._watch.state
+        @property
+        def _state(self) -> str:
+            return self._watch.state
 
-    @property
-    def _waiters(self) -> list[Any]:  # type: ignore[override]
-        return self._watch.waiters
+        @property
+        def _waiters(self) -> list[Any]:
+            return self._watch.waiters
 
     def _wake_waiters(self) -> None:
         watch = self._watch
