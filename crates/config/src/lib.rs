@@ -17,7 +17,7 @@ pub use logging::{LogFormat, LogLevel, Logging};
 pub use options::{Component, options_reference};
 pub use ready::{READY_MESSAGE, READY_SOCKET_VARIABLE, announce_ready};
 pub use sections::{
-    COMPONENTS, Concurrency, GuiConfig, ManagerConfig, ManagerKind, Mode, NativeConfig, SchedulerConfig, Security,
-    StorageConfig, StorageLimits, TopConfig, WebAddress,
+    COMPONENTS, Concurrency, GuiConfig, LaunchConfig, ManagerConfig, ManagerKind, Mode, NativeConfig, Pacing,
+    SchedulerConfig, Security, StorageConfig, StorageLimits, SymphonyConfig, TopConfig, WebAddress,
 };
 pub use stack::{CommandLines, Stack};

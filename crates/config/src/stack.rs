@@ -5,7 +5,8 @@ use std::path::Path;
 use scaler_protocol::Address;
 
 use crate::{
-    COMPONENTS, Component, Error, GuiConfig, ManagerConfig, SchedulerConfig, StorageConfig, TopConfig, WebAddress,
+    COMPONENTS, Component, Error, GuiConfig, ManagerConfig, ManagerKind, SchedulerConfig, StorageConfig, TopConfig,
+    WebAddress,
     error::{alternatives, quoted},
     listeners::Listeners,
     options::{Document, Options, Settings},
@@ -120,13 +121,15 @@ fn check_addresses(
 fn check_ids(managers: &Sections<ManagerConfig>) -> Result<(), Error> {
     for (index, (manager, settings)) in managers.iter().enumerate() {
         let is_twin = |(earlier, _): &(ManagerConfig, _)| {
-            earlier.worker_manager_id == manager.worker_manager_id
-                && earlier.scheduler_address == manager.scheduler_address
+            earlier.name() == manager.name() && earlier.scheduler_address == manager.scheduler_address
         };
-        if let Some(id) = manager.worker_manager_id.as_ref().filter(|_| managers[..index].iter().any(is_twin)) {
-            return Err(settings
-                .error("worker_manager_id", format_args!("two managers have the id {}", quoted(id)))
-                .hint("give each its own, or leave it out to have one generated"));
+        if let Some(id) = manager.name().filter(|_| managers[..index].iter().any(is_twin)) {
+            let hint = match manager.kind {
+                ManagerKind::Launching(_) => "give each its own `worker_manager_id`",
+                _ => "give each its own, or leave it out to have one generated",
+            };
+            let cause = format!("two managers have the id {}", quoted(id));
+            return Err(settings.error("worker_manager_id", cause).hint(hint));
         }
     }
     Ok(())

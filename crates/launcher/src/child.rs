@@ -47,6 +47,7 @@ impl Child {
         let (socket_name, socket) = readiness_socket()?;
         let mut process = Command::from(tether::command(&directory.join(member.role.command())))
             .args(&member.arguments)
+            .envs(member.secrets.iter().cloned())
             .env(READY_SOCKET_VARIABLE, socket_name)
             // In a group of its own it misses the terminal's Ctrl-C, so the launcher decides who stops first.
             .process_group(0)

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use scaler_config::{
-    Error, GuiConfig, LogFormat, ManagerConfig, ManagerKind, Mode, NativeConfig, SchedulerConfig, Stack, StorageConfig,
+    Error, GuiConfig, LaunchConfig, LogFormat, ManagerConfig, ManagerKind, Mode, NativeConfig, SchedulerConfig, Stack,
+    StorageConfig,
 };
 use scaler_protocol::Address;
 
@@ -39,6 +40,8 @@ pub struct Member {
     pub role: Role,
     /// Its whole configuration, so that a restart is not changed by an edit to the file.
     pub arguments: Vec<String>,
+    /// The part of it that must stay off a command line, as environment variables.
+    pub secrets: Vec<(&'static str, String)>,
     pub log_format: LogFormat,
     /// How long it lets tasks run after it is told to stop.
     pub drain_timeout: Duration,
@@ -87,17 +90,21 @@ impl Plan {
 
     pub fn add_manager(&mut self, manager: &ManagerConfig, arguments: &[String]) -> Result<(), Error> {
         let fixed = matches!(manager.kind, ManagerKind::Native(NativeConfig { mode: Mode::Fixed, .. }));
-        let workers = match manager.max_task_concurrency.limit() {
+        let workers = match manager.worker_limit() {
             Some(count) => {
                 format!("{}{count} worker{}", if fixed { "" } else { "up to " }, if count == 1 { "" } else { "s" })
             }
             None => "any number of workers".into(),
         };
         let scheduler = dialled(&manager.scheduler_address, "a manager")?;
-        let name = manager.worker_manager_id.as_deref().unwrap_or("manager");
+        let name = manager.name().unwrap_or("manager");
         let summary = format!("runs {workers} for {scheduler}");
-        self.add(name, Role::Manager, arguments, manager.logging.log_format, summary).drain_timeout =
-            manager.drain_timeout;
+        let member = self.add(name, Role::Manager, arguments, manager.logging.log_format, summary);
+        member.drain_timeout = manager.drain_timeout;
+        if let ManagerKind::Launching(launching) = &manager.kind {
+            member.drain_timeout += LaunchConfig::CLEAN_UP_TIMEOUT;
+            member.secrets.clone_from(&launching.secrets);
+        }
         Ok(())
     }
 
@@ -126,7 +133,15 @@ impl Plan {
             name = format!("{stem}-{number}");
         }
         let (arguments, index) = (arguments.to_vec(), self.members.len());
-        self.members.push(Member { name, role, arguments, log_format: format, drain_timeout: Duration::ZERO, summary });
+        self.members.push(Member {
+            name,
+            role,
+            arguments,
+            secrets: Vec::new(),
+            log_format: format,
+            drain_timeout: Duration::ZERO,
+            summary,
+        });
         &mut self.members[index]
     }
 }

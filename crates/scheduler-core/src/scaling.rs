@@ -122,8 +122,9 @@ fn provide(plans: &mut [Plan<'_>], spec: &Spec, mut count: u64) {
         }
         let mut able = Vec::new();
         for plan in tier.iter_mut().filter(|plan| plan.manager.could_ever_run(spec)) {
-            let room =
-                plan.limit.saturating_sub(plan.workers).min(plan.manager.amounts_allow(spec).unwrap_or(u64::MAX));
+            // A manager with no queue launches others, and each of them brings its amounts again.
+            let allowed = plan.manager.amounts_allow(spec).filter(|_| plan.manager.join.queue_size > 0);
+            let room = plan.limit.saturating_sub(plan.workers).min(allowed.unwrap_or(u64::MAX));
             if plan.manager.report.problem.is_empty() {
                 able.push((plan, room));
             } else {

@@ -6,7 +6,7 @@ use std::{
     process::Command,
 };
 
-use scaler_config::ManagerConfig;
+use scaler_config::{ManagerConfig, ManagerKind};
 use scaler_transport::Credentials;
 
 use crate::Surroundings;
@@ -40,12 +40,17 @@ pub(crate) fn template_command(
     let mut command = Command::new(config.python.clone().unwrap_or_else(installed_python));
     command.args(["-P", "-c", BOOTSTRAP]);
     let trusted = credentials.tls_ca.as_ref().or(credentials.tls_cert.as_ref());
+    let service = match &config.kind {
+        ManagerKind::Symphony(symphony) => Some(symphony.service_name.clone()),
+        _ => None,
+    };
     let settings = [
         ("address", Some(config.worker_scheduler_address.as_ref().unwrap_or(&config.scheduler_address).to_string())),
         ("shortcut", surroundings.shortcut.clone()),
         ("storage", config.object_storage_address.as_ref().map(ToString::to_string)),
         ("tls_ca", trusted.and_then(|path| std::path::absolute(path).ok()).map(|path| path.display().to_string())),
         ("preload", config.preload.clone()),
+        ("symphony", service),
         ("collect_seconds", Some(config.garbage_collect_interval.as_secs_f64().to_string())),
         ("trim_bytes", Some(config.trim_memory_threshold_bytes.to_string())),
     ];

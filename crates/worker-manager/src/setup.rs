@@ -62,14 +62,17 @@ pub(crate) async fn agent(
 }
 
 fn introduction(config: &ManagerConfig) -> Join {
-    let native = match &config.kind {
+    let forwarding = NativeConfig { mode: Mode::Dynamic, worker_type: Some("symphony".into()), launched_by: None };
+    let NativeConfig { mode, worker_type, launched_by } = match &config.kind {
         ManagerKind::Native(native) => native,
+        _ => &forwarding,
     };
-    let NativeConfig { mode, worker_type } = native;
     let (host, memory) = (scaler_host::host_name(), scaler_host::usable_memory_bytes());
     let generated = || format!("{}-{:04x}", worker_type.as_ref().unwrap_or(&host), random_u64() as u16);
     let mut resources = config.resources.clone();
-    for (name, amount) in [("cpu", scaler_host::usable_cpus().into()), ("memory", memory as i64)] {
+    // Calls that are forwarded run on other machines, of unknown size.
+    let detected = [("cpu", scaler_host::usable_cpus().into()), ("memory", memory as i64)];
+    for (name, amount) in detected.into_iter().filter(|_| matches!(config.kind, ManagerKind::Native(_))) {
         if resources.iter().chain(&config.per_worker_capabilities).all(|given| given.name != name) {
             resources.push(Capability { name: name.into(), amount });
         }
@@ -80,8 +83,9 @@ fn introduction(config: &ManagerConfig) -> Join {
         capabilities: config.per_worker_capabilities.clone(),
         resources,
         dynamic: *mode == Mode::Dynamic,
-        max_workers: config.max_task_concurrency.limit().unwrap_or((memory / MEMORY_PER_WORKER_BYTES).max(1) as u32),
+        max_workers: config.worker_limit().unwrap_or((memory / MEMORY_PER_WORKER_BYTES).max(1) as u32),
         queue_size: config.per_worker_task_queue_size,
+        launched_by: launched_by.clone().unwrap_or_default(),
         ..Join::default()
     }
 }

@@ -83,8 +83,8 @@ fn take_type(component: &Component, arguments: &mut Vec<OsString>) -> Result<Opt
     match component.clap(Purpose::Parsing).try_get_matches_from(line) {
         Err(answer) if !answer.use_stderr() => Err(Stop::Answer(answer)),
         _ => {
-            let lines = component.types.iter().map(|known| format!("`{} {}`", component.command, known.name));
-            Err(Error::new("`TYPE` is missing").hint(format_args!("start with {}", alternatives(lines))).into())
+            let names = alternatives(component.types.iter().map(|known| quoted(known.name)));
+            Err(Error::new("`TYPE` is missing").hint(format_args!("start with {names}")).into())
         }
     }
 }

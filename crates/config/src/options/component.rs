@@ -29,10 +29,13 @@ impl Component {
         if self.types.is_empty() { format!("[{}]", self.section) } else { format!("[[{}]]", self.section) }
     }
 
-    /// The positional option, then the type's own, then the rest.
+    /// The positional option, then the type's own, then the rest. A short flag that both claim is the type's.
     pub(crate) fn definitions(&self, manager_type: Option<&ManagerType>) -> Vec<Definition> {
         let mut definitions = manager_type.map_or_else(Vec::new, |manager_type| (manager_type.options)());
-        definitions.extend((self.options)());
+        for mut shared in (self.options)() {
+            shared.shorts.retain(|short| definitions.iter().all(|own| !own.shorts.contains(short)));
+            definitions.push(shared);
+        }
         definitions.sort_by_key(|definition| !definition.positional);
         definitions
     }

@@ -132,10 +132,10 @@ impl Table {
             return Ok(None);
         }
         let Some((entry, name)) = self.entry("type").zip(self.text("type")) else {
-            let lines = self.component.types.iter().map(|manager_type| format!("`type = \"{}\"`", manager_type.name));
+            let names = alternatives(self.component.types.iter().map(|manager_type| quoted(manager_type.name)));
             return Err(Error::new(format_args!("{} does not name its type", self.component.header()))
                 .at(&self.place)
-                .hint(format_args!("add {}", alternatives(lines))));
+                .hint(format_args!("add `type = \"…\"`, with {names}")));
         };
         self.component.find_type(name).map(Some).map_err(|error| error.at("invalid `type`").at(&entry.place))
     }

@@ -1,5 +1,7 @@
 //! Declares a struct whose fields are options.
 
+use std::env;
+
 use super::{
     Settings,
     syntax::{self, Shape, Syntax},
@@ -21,6 +23,8 @@ pub(crate) struct Definition {
     /// What holds when the option is absent, for people.
     pub default: Option<&'static str>,
     pub help: String,
+    /// For a secret, the environment variable that takes it to a child process in place of a flag.
+    pub variable: Option<&'static str>,
 }
 
 impl Definition {
@@ -90,6 +94,20 @@ pub(crate) fn group<T: Options>() -> Field<T> {
 /// A value with no option of its own.
 pub(crate) fn computed<T: 'static>(reader: fn(&Settings) -> Result<T, Error>) -> Field<T> {
     Field { definitions: Vec::new(), reader: Box::new(reader) }
+}
+
+impl<T: Default + 'static> Field<Option<T>> {
+    pub fn or_empty(self) -> Field<T> {
+        self.then(|value, _| Ok(value.unwrap_or_default()))
+    }
+}
+
+impl Field<Option<String>> {
+    /// Never written on a child's command line: the child reads `variable`.
+    pub fn secret(self, variable: &'static str) -> Self {
+        self.edit(|definition| definition.variable = Some(variable))
+            .then(move |value, _| Ok(value.or_else(|| env::var(variable).ok())))
+    }
 }
 
 impl<T: 'static> Field<T> {

@@ -88,10 +88,22 @@ impl Settings {
         }
     }
 
-    /// A command line that gives the same settings with no file.
+    /// A command line that gives the same settings with no file, secrets aside.
     pub fn arguments(&self) -> Vec<String> {
-        let mut arguments = Vec::from_iter(self.manager_type.map(|manager_type| manager_type.name.into()));
-        for definition in &self.definitions {
+        let manager_type = self.manager_type.map(|manager_type| manager_type.name.into());
+        manager_type.into_iter().chain(self.flags(|definition| definition.variable.is_none())).collect()
+    }
+
+    /// The secrets that were given, each with its environment variable.
+    pub fn secrets(&self) -> Vec<(&'static str, String)> {
+        let given = |definition: &Definition| Some((definition.variable?, self.text(definition.key)?.into()));
+        self.definitions.iter().filter_map(given).collect()
+    }
+
+    /// The arguments that give the chosen options their values.
+    pub fn flags(&self, is_chosen: impl Fn(&Definition) -> bool) -> Vec<String> {
+        let mut arguments = Vec::new();
+        for definition in self.definitions.iter().filter(|definition| is_chosen(definition)) {
             let Some((texts, _)) = self.values.get(definition.key) else { continue };
             let flag = definition.flag();
             match definition.shape {

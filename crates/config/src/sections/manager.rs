@@ -5,12 +5,16 @@ use std::{num::NonZero, path::PathBuf, thread, time::Duration};
 use scaler_protocol::{Address, Capability};
 
 use super::{
+    aws::{BATCH, EC2, ECS},
     capabilities::{CAPABILITIES, RESOURCES},
+    launching::CUSTOM,
     native::NATIVE,
     scheduler::inherit_scheduler_address,
+    slurm::SLURM,
+    symphony::SYMPHONY,
 };
 use crate::{
-    Component, Error, Logging, Mode, NativeConfig, Security,
+    Component, Error, LaunchConfig, Logging, Mode, NativeConfig, Security, SymphonyConfig,
     error::quoted,
     options::{
         Options, Settings, command, computed, defaulted, group, optional, options, required, switch,
@@ -50,6 +54,8 @@ impl Concurrency {
 #[derive(Clone, Debug, PartialEq)]
 pub enum ManagerKind {
     Native(NativeConfig),
+    Symphony(SymphonyConfig),
+    Launching(LaunchConfig),
 }
 
 options! {
@@ -135,12 +141,29 @@ command!(
         section: "worker_manager",
         about: "Provides a scheduler with workers.",
         options: Self::definitions,
-        types: &[NATIVE],
+        types: &[NATIVE, SLURM, ECS, BATCH, EC2, SYMPHONY, CUSTOM],
         inherit: inherit_scheduler_address,
     }
 );
 
 impl ManagerConfig {
+    /// The manager's name, unless one is to be generated.
+    pub fn name(&self) -> Option<&str> {
+        match (&self.worker_manager_id, &self.kind) {
+            (None, ManagerKind::Launching(launching)) => Some(&launching.default_name),
+            (id, _) => id.as_deref(),
+        }
+    }
+
+    /// The most workers that it runs or launches, if there is a limit.
+    pub fn worker_limit(&self) -> Option<u32> {
+        match &self.kind {
+            ManagerKind::Native(_) => self.max_task_concurrency.limit(),
+            ManagerKind::Symphony(symphony) => symphony.base_concurrency.or(self.max_task_concurrency.limit()),
+            ManagerKind::Launching(launching) => launching.limit(self.max_task_concurrency),
+        }
+    }
+
     fn check(&self, settings: &Settings) -> Result<(), Error> {
         let fixed = matches!(self.kind, ManagerKind::Native(NativeConfig { mode: Mode::Fixed, .. }));
         if fixed && self.max_task_concurrency == Concurrency::Unlimited {

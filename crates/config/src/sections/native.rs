@@ -33,5 +33,7 @@ options! {
         mode: Mode = defaulted("mode", MODE, "dynamic"),
         /// The prefix of the manager's generated name, and so of its workers' names.
         worker_type: Option<String> = optional("worker_type", NAME),
+        /// The id of the manager that launched this one. That manager sets it.
+        launched_by: Option<String> = optional("launched_by", NAME),
     }
 }

@@ -22,7 +22,7 @@ fn the_reference_matches_the_definitions() {
 #[test]
 fn every_file_in_the_manual_is_valid() {
     let pem = file("");
-    for name in ["options.md", "operating.md"] {
+    for name in ["options.md", "operating.md", "providers.md"] {
         let text = fs::read_to_string(page(name)).unwrap();
         let examples: Vec<_> = text.split("```toml\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();
         assert!(!examples.is_empty());

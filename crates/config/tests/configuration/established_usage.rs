@@ -16,7 +16,7 @@ fn manager(line: &str) -> ManagerConfig {
 }
 
 fn mode(manager: &ManagerConfig) -> Mode {
-    let ManagerKind::Native(native) = &manager.kind;
+    let ManagerKind::Native(native) = &manager.kind else { panic!("{manager:?} is not native") };
     native.mode
 }
 

@@ -2,6 +2,7 @@
 
 mod documentation;
 mod established_usage;
+mod launching;
 mod logs;
 mod mistakes;
 mod precedence;

@@ -22,6 +22,7 @@ impl TestStack {
             name: format!("{role:?}").to_lowercase(),
             role: *role,
             arguments: Vec::new(),
+            secrets: Vec::new(),
             log_format: LogFormat::Text,
             drain_timeout: if *role == Role::Manager { DRAIN } else { Duration::ZERO },
             summary: String::new(),
