@@ -106,7 +106,14 @@ def test_anything_else_is_refused_by_name(run):
 
 def test_a_ray_package_that_was_imported_first_is_redirected(run, tmp_path):
     (site := tmp_path / "site-packages").mkdir()
-    (site / "ray.py").write_text("__all__ = ['get', 'nodes']\ndef get(ref): raise SystemExit\ndef nodes(): return []\n")
+    package = """
+        import atexit
+        __all__ = ["nodes", "shutdown"]
+        def nodes(): return []
+        def shutdown(): print("Ray's exit handler ran")
+        atexit.register(shutdown)
+    """
+    (site / "ray.py").write_text(textwrap.dedent(package))
     source = """
         import pytest, ray
         import scaler.compat.ray

@@ -5,6 +5,7 @@ Importing this module redirects the `ray` package, or stands in for it where Ray
 
 from __future__ import annotations
 
+import atexit
 import concurrent.futures
 import functools
 import importlib
@@ -256,8 +257,10 @@ def _redirect() -> None:
     if "ray" not in sys.modules and importlib.util.find_spec("ray") is None:
         sys.modules.update({"ray": sys.modules[__name__], "ray.util": util})
         return
-    # Ray's other functions would start a Ray cluster behind the user's back.
     ray = vars(importlib.import_module("ray"))
+    # Ray's exit handler has nothing to stop, and imports modules that define actors.
+    atexit.unregister(ray["shutdown"])
+    # Its other functions would start a Ray cluster behind the user's back.
     for name in ray.get("__all__", ()):
         if isinstance(ray.get(name), types.FunctionType):
             ray[name] = functools.partial(_refuse, name)
