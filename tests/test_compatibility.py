@@ -31,7 +31,7 @@ def test_a_program_prints_the_saved_output(output, implementation):
     assert (LOG_LINE.sub("", ended.stdout) if implementation == "peer" else ended.stdout) == output.read_text()
 
 
-def test_parfun_runs_on_a_local_and_on_a_remote_cluster(shared_cluster, tmp_path):
+def test_parfun_runs_on_a_local_and_on_a_remote_cluster(lone, tmp_path):
     source = f"""
         import os
         import parfun as pf
@@ -47,8 +47,8 @@ def test_parfun_runs_on_a_local_and_on_a_remote_cluster(shared_cluster, tmp_path
             return sum(square for square, _ in squares(values))
 
         backends = {{
-            "scaler_local": dict(n_workers=2, logging_level="ERROR"),
-            "scaler_remote": dict(scheduler_address={shared_cluster.get_address()!r}, n_workers=2),
+            "scaler_local": dict(n_workers=1, logging_level="ERROR"),
+            "scaler_remote": dict(scheduler_address={lone.address!r}, n_workers=1),
         }}
         for name, options in backends.items():
             with pf.set_parallel_backend_context(name, **options):
