@@ -178,10 +178,13 @@ def test_ecs_without_an_image_warns_and_then_uses_the_task_definition_once_there
     eventually(lambda: "there is no image for workers" in problem(client))
 
     container = {"name": "own", "image": "example/own", "memory": 512}
-    aws.ecs.register_task_definition(family="scaler-task-definition", containerDefinitions=[container])
+    sidecar = {"name": "logs", "image": "example/logs", "memory": 1024}
+    aws.ecs.register_task_definition(family="scaler-task-definition", containerDefinitions=[container, sidecar])
 
     (task,) = eventually(aws.tasks)
-    assert "example/own" in str(aws.ecs.describe_task_definition(taskDefinition=task["taskDefinitionArn"]))
+    definition = aws.ecs.describe_task_definition(taskDefinition=task["taskDefinitionArn"])["taskDefinition"]
+    containers = [(one["image"], one["memory"]) for one in definition["containerDefinitions"]]
+    assert containers == [("example/own", 29 * 1024), ("example/logs", 1024)]
     assert "pip" not in str(task["overrides"])
 
 

@@ -103,7 +103,7 @@ class Ecs(Provider):
             "name": _CONTAINER,
             "image": image,
             "essential": True,
-            "memory": memory,
+            "memory": memory - sum(sidecar.get("memory", 0) for sidecar in sidecars),
             "entryPoint": ["/bin/sh", "-c"],
             "secrets": self._aws.with_token(container.get("secrets", ())),
             "stopTimeout": min(math.ceil(self.context.drain_seconds) + 2, _LONGEST_STOP_SECONDS),
