@@ -10,6 +10,7 @@ demo: $(BIN)/pip
 
 test: develop lint
 	scripts/install-test-packages
+	scripts/slurm.sh install
 	cargo test --workspace --exclude scaler-python --locked
 	$(BIN)/pytest --numprocesses 2
 

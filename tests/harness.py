@@ -148,4 +148,5 @@ class Cluster:
             client.disconnect()
         for daemon in self._daemons:
             daemon.kill()
+        for daemon in self._daemons:
             print(f"--- {daemon.log.name}\n{daemon.output[-3000:]}")

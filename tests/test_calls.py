@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import os
+import sys
 import threading
 import traceback
 from concurrent.futures import ThreadPoolExecutor
@@ -138,6 +139,9 @@ def test_a_class_that_changes_back_is_seen_to(lone):
     for Settings.level in (1, 2, 1, 2):
         seen.append(lone.submit(level).result())
     assert seen == [1, 2, 1, 2]
+    for Settings.level in (3, 4, 3, 4):
+        seen.append(lone.submit(getattr, Settings(), "level").result())
+    assert seen[4:] == [3, 4, 3, 4]
 
 
 def test_a_result_does_not_overwrite_its_class(client):
@@ -185,7 +189,7 @@ def test_a_result_that_cannot_be_pickled_fails_its_future_and_its_dependents(cli
     future = client.submit(threading.Lock)
     dependent = client.submit(echo, future)
     for failed in (future, dependent):
-        with pytest.raises(TypeError, match="the result of allocate_lock cannot be pickled|the result of lock cannot"):
+        with pytest.raises(TypeError, match=r"the result of \w*lock cannot be pickled"):
             failed.result()
 
 
@@ -237,7 +241,6 @@ def test_awkward_exceptions_keep_their_type_and_message(client):
         (Doubling, ("x",), "bad: x"),
         (Locked, (), "held"),
         (Telling, (), "locked: False"),
-        (SystemExit, (3,), "3"),
         (FileNotFoundError, (2, "gone", "a.txt"), "[Errno 2] gone: 'a.txt'"),
         (ValueError, ("x" * 200_000,), "x" * 200_000),
     ]
@@ -248,9 +251,13 @@ def test_awkward_exceptions_keep_their_type_and_message(client):
     assert client.submit(throw, OtherConstructor, 7, "home").exception().code == 7
 
 
+def test_sys_exit_in_a_task_does_not_end_the_program(client):
+    with pytest.raises(scaler.ProcessorDiedError, match=r"called sys.exit\(3\)"):
+        client.submit(sys.exit, 3).result()
+
+
 def test_an_exception_whose_class_exists_only_on_the_worker_arrives_as_text(client):
     def throw():
-        import sys
         import types
 
         module = sys.modules["only_here"] = types.ModuleType("only_here")
@@ -278,6 +285,25 @@ def test_a_task_may_write_into_an_array_and_nobody_else_sees_it(client):
     result = client.submit(np.ones, 1 << 20).result()
     result[0] = 2
     assert (result.flags.owndata, result.sum()) == (False, (1 << 20) + 1)
+
+
+def test_a_mapping_that_served_readers_hides_a_later_write_and_a_kept_array(lone):
+    kept = []
+
+    def use(array, action):
+        total = array.sum()
+        if action == "write":
+            array[-1] = 5
+        elif action == "keep":
+            kept.append(array)
+        elif action == "write the kept":
+            kept[0][0] = 5
+            total = array.sum()
+        return total
+
+    for actions in (["read", "read", "write", "read"], ["read", "keep", "write the kept", "read"]):
+        sent = lone.send_object(np.ones(1 << 20))
+        assert lone.map(use, [sent] * 4, actions) == [1 << 20] * 4
 
 
 def test_arrays_of_any_layout_come_back(client):

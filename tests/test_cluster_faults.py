@@ -197,7 +197,8 @@ def test_a_disk_that_fills_refuses_the_write(cluster):
 def test_a_vanished_clients_tasks_are_cancelled_and_its_objects_freed(cluster):
     cluster.scheduler()
     cluster.manager()
-    source = "import scaler, time, sys; c = scaler.Client(sys.argv[1]); c.submit(lambda _: time.sleep(600), bytes(10**6)).result()"
+    source = "import scaler, time, sys\n"
+    source += "scaler.Client(sys.argv[1]).submit(lambda _: time.sleep(600), bytes(10**6)).result()"
     observer = cluster.client()
     with subprocess.Popen([sys.executable, "-c", source, cluster.address]) as script:
         eventually(lambda: observer.status()["tasks"]["running"] and observer.status()["storage"]["objects"])

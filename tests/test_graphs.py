@@ -32,7 +32,7 @@ def test_random_graphs_agree_with_a_sequential_evaluation(client, seed):
 
 def test_only_needed_nodes_run_and_each_once(client, tmp_path):
     log = tmp_path / "log"
-    graph = {"a": (note, log, 1), "unneeded": (note, log, 2), "b": (add, "a", "a"), "c": (add, "a", "b")}
+    graph = {"a": (note, log, 1), "unneeded": (note, log, "absent"), "b": (add, "a", "a"), "c": (add, "a", "b")}
     assert client.get(graph, ["c", "b"]) == {"c": 3, "b": 2}
     assert log.read_text() == "1\n"
 
@@ -69,7 +69,8 @@ def test_a_long_chain_needs_no_recursion(client):
         ({"a": 1}, ["a", "a"], KeyError, "twice"),
         ({"a": (echo, "b")}, ["a"], KeyError, "'a' reads 'b'"),
         ({"a": (echo, "b"), "b": (echo, "a")}, ["a"], graphlib.CycleError, "'a' -> 'b' -> 'a'"),
-        ({"a": 1, "b": (echo, "b")}, ["a"], graphlib.CycleError, "'b' -> 'b'"),
+        ({"b": (echo, "b")}, ["b"], graphlib.CycleError, "'b' -> 'b'"),
+        ({"a": 1, "b": (echo, (echo, "a"))}, ["b"], KeyError, "'b' holds another call"),
         ({"a": (add, 1)}, ["a"], TypeError, "the node 'a'.*missing"),
         ({"a": 1}, "a", TypeError, "list of keys"),
     ],

@@ -16,6 +16,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from scaler import Client
+
 COMMANDS = Path(sysconfig.get_path("scripts"))
 READY = "the stack is ready"
 PATIENCE_SECONDS = 60
@@ -308,3 +310,84 @@ def test_each_section_logs_to_its_own_paths_and_json_stays_json(launch, port):
     assert {json.loads(line)["process"] for line in launcher.output.splitlines()} == {"scaler", "storage", "scheduler"}
     logged = Path("logs/scheduler.log").read_text().splitlines()
     assert {json.loads(line)["component"] for line in logged} == {"scheduler"}
+
+
+def gated_task(directory):
+    """A task that says when it has started, and ends once it is let through."""
+
+    def task():
+        (directory / "running").touch()
+        while not (directory / "through").exists():
+            time.sleep(0.01)
+        return "finished"
+
+    return task
+
+
+def test_up_runs_tasks(launch, port):
+    launch("up", f"tcp://127.0.0.1:{port}", "-n", "1").expect(READY)
+
+    with Client(f"tcp://127.0.0.1:{port}") as client:
+        assert client.submit(pow, 2, 5).result(PATIENCE_SECONDS) == 32
+
+
+@pytest.mark.parametrize("command", ["scaler_object_storage_server", "scaler_scheduler", "scaler_worker_manager"])
+def test_tasks_run_again_after_a_component_crashes(launch, port, command):
+    launcher = launch(stack_file(servers(port) + manager_section())).expect(READY)
+
+    with Client(f"tcp://127.0.0.1:{port}") as client:
+        launcher.component(command).kill()
+        launcher.expect("is ready again")
+
+        assert client.submit(len, bytes(1 << 20)).result(PATIENCE_SECONDS) == 1 << 20
+
+
+@pytest.mark.parametrize("stop", [Launcher.press_ctrl_c, lambda launcher: launcher.process.terminate()])
+def test_a_stop_lets_a_running_task_finish(launch, port, tmp_path, stop):
+    launcher = launch(stack_file(servers(port) + manager_section())).expect(READY)
+    processes = launcher.descendants()
+
+    with Client(f"tcp://127.0.0.1:{port}") as client:
+        future = client.submit(gated_task(tmp_path))
+        eventually(Path("running").exists)
+        stop(launcher)
+        launcher.expect("stopping once running tasks end")
+        Path("through").touch()
+
+        assert future.result(PATIENCE_SECONDS) == "finished"
+    assert launcher.exit_status() == 0
+    eventually(lambda: all(map(is_gone, processes)))
+
+
+def test_a_second_signal_does_not_wait_for_the_task(launch, port, tmp_path):
+    launcher = launch(stack_file(servers(port) + manager_section("drain_timeout_seconds = 3600"))).expect(READY)
+
+    with Client(f"tcp://127.0.0.1:{port}") as client:
+        client.submit(gated_task(tmp_path))
+        eventually(Path("running").exists)
+        launcher.press_ctrl_c()
+        launcher.expect("stopping once running tasks end").press_ctrl_c()
+
+        assert launcher.exit_status() == 0
+    assert "killing it" not in launcher.output
+
+
+def test_sigkill_leaves_no_daemon_and_no_worker(launch, port, tmp_path):
+    launcher = launch(stack_file(servers(port) + manager_section())).expect(READY)
+
+    with Client(f"tcp://127.0.0.1:{port}") as client:
+        client.submit(gated_task(tmp_path))
+        eventually(Path("running").exists)
+        processes = launcher.descendants()
+        launcher.process.kill()
+
+        eventually(lambda: all(map(is_gone, processes)))
+
+
+def test_a_client_s_shutdown_ends_the_stack_and_its_other_machines(launch, port):
+    head = launch(stack_file(servers(port))).expect(READY)
+    other = launch(stack_file(manager_section(f'scheduler_address = "tcp://127.0.0.1:{port}"'))).expect(READY)
+
+    Client(f"tcp://127.0.0.1:{port}").shutdown()
+
+    assert (head.exit_status(), other.exit_status()) == (0, 0)

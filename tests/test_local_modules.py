@@ -70,7 +70,8 @@ def test_two_clients_versions_do_not_mix(run):
     run("", {"helper.py": helper.format("b")}, directory="other")
     source = """
         import subprocess, sys, scaler, helper
-        code = "import scaler, helper; c = scaler.Client(); print(*{c.submit(helper.version, 0).result() for _ in range(500)})"
+        code = "import scaler, helper; c = scaler.Client()\\n"
+        code += "print(*{c.submit(helper.version, 0).result() for _ in range(500)})"
         other = subprocess.Popen([sys.executable, "-c", code], cwd="../other")
         client, seen = scaler.Client(), set()
         while other.poll() is None:

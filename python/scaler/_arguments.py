@@ -33,7 +33,7 @@ def as_input(caller: _native.Caller, value: object, what: str, shared: bool = Fa
 def separate(
     caller: _native.Caller, everything: bool, args: tuple[Any, ...], kwargs: dict[str, Any] | None, offset: int
 ) -> tuple[tuple[Any, ...], dict[str, Any] | None, list[int | str] | None, list[Input]]:
-    """Takes out the arguments that travel as inputs. Returns the rest, then the place of each input, then the inputs."""
+    """Takes out the arguments that travel as inputs. Returns the rest, the place of each input, and the inputs."""
     places: list[int | str] = []
     inputs: list[Input] = []
     rest = list(args)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -27,7 +28,9 @@ class Embedded:
         ours, theirs = socket.socketpair()
         with theirs:
             # In a session of its own, it is spared the Ctrl-C that interrupts a wait in a notebook.
-            self.process = subprocess.Popen([_executable(), "--embedded"], stdin=theirs, start_new_session=True)
+            self.process = subprocess.Popen(
+                [_executable(), "--embedded"], stdin=theirs.fileno(), start_new_session=True
+            )
         addresses: list[str] = []
         self.stop = weakref.finalize(self, _stop, os.getpid(), self.process, ours, addresses)
         try:
@@ -56,7 +59,9 @@ def _ask(child: socket.socket, label: str, sections: Mapping[str, Mapping[str, o
     with child.makefile("rb") as replies:
         reply: dict[str, str] = json.loads(replies.readline() or '{"error": "the cluster ended as it was starting"}')
     if "error" in reply:
-        raise (ValueError if reply.get("is_configuration") else SchedulerError)(reply["error"])
+        raise (ValueError if reply.get("is_configuration") else SchedulerError)(
+            re.sub(r", line \d+:", ":", reply["error"], count=1)
+        )
     return reply
 
 

@@ -25,6 +25,8 @@ _UNCHANGING_CLASSES = {
     *("datetime.date", "datetime.timedelta", "decimal.Decimal", "fractions.Fraction", "uuid.UUID"),
     *("logging.Logger", "logging.RootLogger", "numpy.ufunc", "pathlib.PosixPath", "pathlib.WindowsPath"),
     *("dataclasses.Field", "dataclasses._DataclassParams", "_abc._abc_data", "builtins.method_descriptor"),
+    *("builtins.wrapper_descriptor", "collections._tuplegetter", "_collections._tuplegetter", "types.GenericAlias"),
+    *("types.UnionType", "dataclasses._HAS_DEFAULT_FACTORY_CLASS", "dataclasses._MISSING_TYPE"),
 }
 _KNOWN_CODES = 4096
 
@@ -52,7 +54,7 @@ def is_fixed(value: Any) -> bool:
     """Whether it is pickled by name, or can never change."""
     kind = type(value)
     if kind is types.BuiltinFunctionType:
-        return value.__self__ is None or isinstance(value.__self__, types.ModuleType)
+        return value.__self__ is None or isinstance(value.__self__, types.ModuleType | type)
     if isinstance(value, types.ModuleType):
         return _is_imported_by_name(value.__name__)
     if kind is types.FunctionType or isinstance(value, type):
@@ -61,10 +63,14 @@ def is_fixed(value: Any) -> bool:
         found: Any = sys.modules[value.__module__]
         for name in value.__qualname__.split("."):
             found = getattr(found, name, None)
-        return found is value or value.__module__ == "builtins"
+        return found is value
     if isinstance(value, enum.Enum):
         return is_fixed(kind)
-    return kind in _UNCHANGING_TYPES or f"{kind.__module__}.{kind.__qualname__}" in _UNCHANGING_CLASSES
+    return (
+        kind in _UNCHANGING_TYPES
+        or kind.__module__ == "typing"
+        or f"{kind.__module__}.{kind.__qualname__}" in _UNCHANGING_CLASSES
+    )
 
 
 def constituents(value: Any) -> tuple[object, ...] | None:
@@ -72,23 +78,24 @@ def constituents(value: Any) -> tuple[object, ...] | None:
     kind = type(value)
     if kind is functools.partial:
         return (value.func, value.args, value.keywords, vars(value))
+    if kind is types.MappingProxyType:
+        return (dict(value),)
     if kind is types.MethodType:
         return (value.__func__, value.__self__)
     if kind in (staticmethod, classmethod):
         return (value.__func__,)
+    if isinstance(value, enum.Enum):
+        return ()
     if kind is property:
         return (value.fget, value.fset, value.fdel)
     if isinstance(value, type):
-        return (value.__name__, value.__bases__, dict(vars(value)))
-    is_ordinary = (
-        kind.__reduce_ex__ is object.__reduce_ex__
-        and kind.__reduce__ is object.__reduce__
-        and kind.__getstate__ is object.__getstate__
-        and all(
-            base is object or (base.__module__ == "__main__" and "__slots__" not in vars(base)) for base in kind.__mro__
-        )
-        and not hasattr(kind, "__getnewargs__")
-        and not hasattr(kind, "__getnewargs_ex__")
+        # Pickling an instance caches `__slotnames__` on its class.
+        attributes = dict(vars(value))
+        attributes.pop("__slotnames__", None)
+        return (value.__name__, value.__bases__, attributes)
+    hooks = ("__reduce_ex__", "__reduce__", "__getstate__", "__getnewargs__", "__getnewargs_ex__")
+    is_ordinary = all(getattr(kind, hook, None) is getattr(object, hook, None) for hook in hooks) and all(
+        base.__module__ == "__main__" and "__slots__" not in vars(base) for base in kind.__mro__[:-1]
     )
     return (vars(value),) if is_ordinary and kind is not object else None
 

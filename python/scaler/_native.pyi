@@ -14,6 +14,12 @@ def usable_cpus() -> int:
     """Given the process's quota and affinity."""
 
 def digest(bytes: bytes) -> bytes: ...
+def is_named(value: object) -> bool:
+    """Whether a function or class is pickled by name. The answer is remembered."""
+
+def fingerprint(value: object) -> tuple[bytes, list[object]] | None:
+    """Bytes that change whenever its pickle would, and the objects to keep alive while they are compared."""
+
 def note_fork() -> None:
     """Marks the connections made so far as the parent's."""
 
@@ -147,13 +153,8 @@ class Batch:
 
     def cancel(self) -> None: ...
 
-@final
-class GraphBuilder:
-    def __new__(cls, caller: Caller) -> Self: ...
-    def add(self, function: object, inputs: list[int | Handle | Encoded]) -> int:
-        """Returns the call's index, by which later calls read it."""
-
-    def submit(self, outputs: list[int]) -> list[Handle]: ...
+def submit_graph(caller: Caller, graph: dict[Any, Any], keys: list[Any]) -> list[Handle]:
+    """The keys are those of calls. Nothing is sent unless the whole graph is sound."""
 
 @final
 class Worker:

@@ -1,22 +1,22 @@
 """Encodes the values that are not plain, as a list of buffers to be joined.
 
 The first byte tells the encoding: a pickle's own; `S` for a custom serializer's bytes; or `B` for a table of lengths,
-a pickle and its large buffers, each aligned so that arrays can use them in place. `O` is `B` for a sent object with a
-large pickle, which a worker loads once.
+a pickle and its large buffers, each aligned so that arrays can use them in place. `R` is `B` for a value that many
+tasks read, and `O` for such a value with a large pickle, which a worker loads once.
 """
 
 from __future__ import annotations
 
-import enum
+import copyreg
 import functools
 import io
 import marshal
 import pickle
-import re
 import struct
 import types
 from typing import TYPE_CHECKING, Any
 
+from scaler import _classes, _native
 from scaler._errors import ScalerError
 
 if TYPE_CHECKING:
@@ -29,10 +29,7 @@ PASSED_ON = (ScalerError, MemoryError, OSError)
 
 _LARGE_BYTES = 64 << 10
 _ALIGNMENT = 64
-_SETS_CLASS_STATE = re.compile(b"_class_setstate")
-
-# False in a worker, where an argument's class must be as its client had it.
-keeps_own_classes = True
+_PICKLE = pickle.PROTO[0]
 
 
 class _Collector:
@@ -54,31 +51,48 @@ class _Collector:
         return view.nbytes < _LARGE_BYTES
 
 
-@functools.cache
 def base_pickler() -> Any:
-    """cloudpickle's, imported on first use, but keeping the file names that tracebacks need."""
+    return _picklers(len(copyreg.dispatch_table))[0]
+
+
+@functools.lru_cache(1)
+def _picklers(registered_types: int) -> tuple[Any, Any]:
+    """cloudpickle's, keeping the file names that tracebacks need; and one that is also quick with instances."""
     import cloudpickle
 
     def reduce_code(code: types.CodeType) -> tuple[object, ...]:
         # Later versions of the format vary with reference counts, which would hide that two pickles are equal.
         return marshal.loads, (marshal.dumps(code, 2),)
 
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        dispatch_table = cloudpickle.Pickler.dispatch_table.new_child({types.CodeType: reduce_code})
+    class Base(cloudpickle.Pickler):  # type: ignore[misc]
+        # A plain dict is searched many times faster than cloudpickle's chain of them.
+        dispatch_table = {**cloudpickle.Pickler.dispatch_table, types.CodeType: reduce_code}  # noqa: RUF012
 
-    return Pickler
+    def dumps_class(kind: type) -> bytes:
+        Base(file := io.BytesIO(), 5).dump(kind)
+        return file.getvalue()
+
+    class ForValues(Base):
+        def reducer_override(self, value: Any) -> object:
+            if not isinstance(value, (type, types.FunctionType)) or _native.is_named(value):
+                return NotImplemented
+            if isinstance(value, type) and value.__module__ != "builtins":
+                return _classes.reduce(value, dumps_class) or super().reducer_override(value)
+            return super().reducer_override(value)
+
+    return Base, ForValues
 
 
 def dumps(value: object, serializer: Serializer | None = None, shared: bool = False, pickler: Any = None) -> list[Part]:
     if serializer is not None:
         return [b"S", memoryview(serializer.serialize(value)).cast("B")]
     collector = _Collector()
-    (pickler or base_pickler())(collector, 5, collector.keeps_in_band).dump(value)
+    (pickler or _picklers(len(copyreg.dispatch_table))[1])(collector, 5, collector.keeps_in_band).dump(value)
     stream, buffers = collector.stream, collector.buffers
     if not buffers and not shared:
         return stream
     lengths = [sum(map(len, stream)), *map(len, buffers)]
-    tag = b"O" if shared and lengths[0] >= _LARGE_BYTES else b"B"
+    tag = b"B" if not shared else b"O" if lengths[0] >= _LARGE_BYTES else b"R"
     parts: list[Part] = [struct.pack(f"<cI{len(lengths)}Q", tag, len(lengths), *lengths), *stream]
     offset = len(parts[0]) + lengths[0]
     for buffer in buffers:
@@ -90,9 +104,9 @@ def dumps(value: object, serializer: Serializer | None = None, shared: bool = Fa
 
 def loads(data: Any, serializer: Serializer | None = None) -> Any:
     view = memoryview(data)
-    if view[0] == pickle.PROTO[0]:
-        return _unpickle(view, [])
-    if view[:1] == b"S":
+    if view[0] == _PICKLE:
+        return _classes.unpickle(view, [])
+    if view[0] == ord("S"):
         if serializer is None:
             raise ValueError("the value was sent by a client with a custom serializer; use the same one for the task")
         return serializer.deserialize(bytes(view[1:]))
@@ -104,32 +118,10 @@ def loads(data: Any, serializer: Serializer | None = None) -> Any:
     for length in lengths:
         offset += -offset % _ALIGNMENT + length
         buffers.append(view[offset - length : offset])
-    return _unpickle(view[start : start + pickle_length], buffers)
+    return _classes.unpickle(view[start : start + pickle_length], buffers)
 
 
-def _unpickle(stream: memoryview, buffers: list[memoryview]) -> Any:
-    if keeps_own_classes and _SETS_CLASS_STATE.search(stream):
-        return _ClassKeeper(io.BytesIO(stream), buffers=buffers).load()
-    return pickle.loads(stream, buffers=buffers)
-
-
-class _ClassKeeper(pickle.Unpickler):
-    """A script's class comes back with a result, and cloudpickle would overwrite the original with the worker's copy."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
-        if not (module.startswith("cloudpickle") and name == "_class_setstate"):
-            return found
-
-        def fill_if_new(kind: type, state: Any) -> object:
-            # A class that is new here has only the few attributes that every class has.
-            is_new = all(name.startswith("_") and not callable(value) for name, value in vars(kind).items())
-            return found(kind, state) if is_new or isinstance(kind, enum.EnumType) else kind
-
-        return fill_if_new
-
-
-def unpicklable(what: str, error: BaseException) -> Exception:
+def unpicklable(what: str, error: BaseException) -> BaseException:
     """An error that names the culprit, of the type that pickling raised if that was a usual one."""
     kind = type(error) if type(error) in (TypeError, AttributeError, RecursionError) else pickle.PicklingError
     named = kind(f"{what} cannot be pickled: {error}")

@@ -162,7 +162,8 @@ class Submitter(abc.ABC):
         """
         caller, keys = self._caller_for(capabilities), _graph.checked_keys(graph, keys)
         calls = [key for key in keys if _graph.is_call(graph[key])]
-        handles = dict(zip(calls, _graph.Submission(caller, graph).submit(calls), strict=True))
+        submitted = _native.submit_graph(caller, graph if type(graph) is dict else dict(graph), calls)
+        handles = dict(zip(calls, submitted, strict=True))
         futures = {key: ScalerFuture[Any](self._client, handles[key]) for key in calls}
         for key in keys:
             if key not in futures:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 import types
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
+
+from scaler import _classes
 
 if TYPE_CHECKING:
     from scaler._serializer import Serializer
 
 Place = tuple[str, Any]
-
-_ABSENT = object()
 
 
 class Rebound:
@@ -43,10 +42,7 @@ class Serialized:
 
 
 class WithClasses:
-    """A function with its own attributes for the classes that came with it.
-
-    A class that travels by value is one object in a worker, so each pickle that brings it overwrites its attributes.
-    """
+    """A function with its own attributes for the classes that came with it, which any other pickle may overwrite."""
 
     def __init__(self, function: Callable[..., object], classes: list[type]) -> None:
         self._function = function
@@ -54,15 +50,7 @@ class WithClasses:
 
     def __call__(self, /, *args: object, **kwargs: object) -> object:
         for kind, own in self._attributes:
-            current = vars(kind)
-            for name in [
-                name for name in {**current, **own} if current.get(name, _ABSENT) is not own.get(name, _ABSENT)
-            ]:
-                with contextlib.suppress(AttributeError, TypeError):
-                    if name in own:
-                        type.__setattr__(kind, name, own[name])
-                    else:
-                        type.__delattr__(kind, name)
+            _classes.restore(kind, own)
         try:
             return self._function(*args, **kwargs)
         finally:

@@ -4,7 +4,7 @@
 //! containers count by content. Whatever is pickled by name counts by address, and the cache keeps it alive so that
 //! the address stays its own. Anything else might have changed, so the function has no fingerprint.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use pyo3::{
@@ -54,6 +54,23 @@ impl Natures {
     pub fn clear(&self) {
         let _known = std::mem::take(&mut *self.0.lock());
     }
+}
+
+/// For the functions and classes that turn up in arguments and results.
+static IN_VALUES: LazyLock<Natures> = LazyLock::new(Natures::default);
+
+#[pyfunction]
+pub fn is_named(value: &Bound<'_, PyAny>) -> bool {
+    matches!(Walk::new(&IN_VALUES, &mut Vec::new()).nature(value), Some(Nature::Fixed))
+}
+
+#[pyfunction]
+pub fn fingerprint<'py>(value: &Bound<'py, PyAny>) -> Option<(Vec<u8>, Vec<Bound<'py, PyAny>>)> {
+    let mut key = Vec::with_capacity(1024);
+    let mut walk = Walk::new(&IN_VALUES, &mut key);
+    walk.value(value)?;
+    let anchors = walk.anchors;
+    Some((key, anchors))
 }
 
 /// Where the outermost function holds a value.
@@ -175,7 +192,10 @@ impl<'a, 'py> Walk<'a, 'py> {
     }
 
     fn capture(&mut self, place: impl FnOnce() -> Place<'py>, value: Option<Bound<'py, PyAny>>) -> Option<()> {
-        let Some(value) = value else { return Some(self.key.push(b'-')) };
+        let Some(value) = value else {
+            self.key.push(b'-');
+            return Some(());
+        };
         let length = self.key.len();
         match &mut self.loose {
             Some(loose) if self.depth == 1 && plain::encode_scalar(&value, self.key, SCALAR_BYTES).is_some() => {

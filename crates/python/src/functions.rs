@@ -88,10 +88,12 @@ pub fn digest(bytes: &[u8]) -> [u8; 32] {
     blake3::hash(bytes).into()
 }
 
+/// What a fingerprint names by address.
+type Anchors = Vec<Py<PyAny>>;
+
 #[derive(Default)]
 struct Cache {
-    /// Each with what its fingerprint names by address.
-    by_fingerprint: FxHashMap<Vec<u8>, (Arc<Pickled>, Vec<Py<PyAny>>)>,
+    by_fingerprint: FxHashMap<Vec<u8>, (Arc<Pickled>, Anchors)>,
     by_hash: FxHashMap<blake3::Hash, Arc<Pickled>>,
     pickles_by_code: FxHashMap<usize, u32>,
     bytes: u64,

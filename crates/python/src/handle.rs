@@ -14,6 +14,9 @@ pub struct Handle {
     pub caller: Py<Caller>,
 }
 
+/// The worker, the attempts, the duration and CPU time in nanoseconds, and the peak memory.
+type Record = (Option<String>, u16, u64, u64, u64);
+
 impl Caller {
     /// The task's result, or a `scaler._outcomes.Failure`.
     #[inline]
@@ -77,7 +80,7 @@ impl Handle {
         self.slot.observe() && !self.done()
     }
 
-    fn record(&self, py: Python<'_>) -> PyResult<Option<(Option<String>, u16, u64, u64, u64)>> {
+    fn record(&self, py: Python<'_>) -> PyResult<Option<Record>> {
         let client = self.caller.get().session().client(py)?;
         Ok(self.slot.get().map(|Finished { outcome, .. }| {
             let (cpu_ns, memory) =

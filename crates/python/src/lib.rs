@@ -8,6 +8,8 @@ mod fingerprint;
 mod functions;
 mod graph;
 mod handle;
+#[cfg(target_os = "linux")]
+mod objects;
 mod plain;
 #[allow(unsafe_code)]
 mod raw;
@@ -37,8 +39,9 @@ mod _native {
         caller::Caller,
         codec::Encoded,
         context::{emit, lineage, note_fork},
+        fingerprint::{fingerprint, is_named},
         functions::digest,
-        graph::GraphBuilder,
+        graph::submit_graph,
         handle::Handle,
         session::Session,
     };

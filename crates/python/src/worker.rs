@@ -1,7 +1,6 @@
 //! A worker's loop. Whatever is rare is left to the runtime, a `scaler._worker.runtime.Runtime`.
 
 use std::{
-    collections::VecDeque,
     rc::Rc,
     sync::Arc,
     time::{Duration, Instant},
@@ -15,7 +14,7 @@ use pyo3::{
 };
 use rustc_hash::FxHashMap;
 use scaler_protocol::{
-    Capacity, Detail, Ending, Notice, ObjectId, Outcome, Results, Task, Value,
+    Capacity, Detail, Ending, Notice, Outcome, Results, Task, Value,
     limits::{DETAIL_BYTES, INLINE_BYTES},
     truncated,
 };
@@ -23,16 +22,16 @@ use scaler_worker::{Inbox, Next, Reporter};
 
 use crate::{
     codec::{self, Bytes, Parts, View},
-    context, python, raw,
+    context,
+    objects::Objects,
+    python, raw,
 };
 
 /// Past this many, the functions are all loaded afresh.
 const LOADED_FUNCTIONS: usize = 1024;
 const LOADED_BYTES: u64 = 1 << 30;
-/// How many sent objects with large pickles stay loaded.
-const LOADED_OBJECTS: usize = 8;
-/// The first byte of such an object.
-const LOAD_ONCE: u8 = b'O';
+/// How long an idle worker keeps objects mapped, which keeps their memory from being freed.
+const MAPPING_LINGER: Duration = Duration::from_secs(1);
 
 #[pyfunction]
 pub fn die_with_parent() -> std::io::Result<()> {
@@ -63,7 +62,6 @@ impl Worker {
             (runtime.py(), self.reporter.clone(), Duration::from_secs_f64(tidy_seconds));
         context::become_worker(move |message| reporter.send(message));
         let mut inbox = self.inbox.lock();
-        inbox.set_timeout(tidy_interval)?;
         let mut runner = Runner {
             coroutine: python!(py, "types", "CoroutineType")?.clone(),
             space: py.None().into_bound(py),
@@ -72,7 +70,7 @@ impl Worker {
             inbox: &mut inbox,
             functions: FxHashMap::default(),
             function_bytes: 0,
-            objects: VecDeque::new(),
+            objects: Objects::default(),
             forks: context::forks(),
         };
         self.reporter.send(Capacity::default());
@@ -84,15 +82,20 @@ impl Worker {
             }
             if last_tidy.elapsed() >= tidy_interval {
                 if !std::mem::take(&mut has_worked) {
-                    runner.objects.clear();
+                    runner.objects = Objects::default();
                 }
+                runner.objects.unmap();
                 runner.runtime.call_method0("tidy")?;
                 last_tidy = Instant::now();
             }
             let inbox = &mut *runner.inbox;
-            match py.detach(|| inbox.receive())? {
+            let patience = if runner.objects.has_mappings() { MAPPING_LINGER } else { tidy_interval };
+            match py.detach(|| inbox.receive(patience))? {
                 Next::Offer => {}
-                Next::Lull => py.check_signals()?,
+                Next::Lull => {
+                    runner.objects.unmap();
+                    py.check_signals()?;
+                }
                 Next::End => return Ok(()),
             }
         }
@@ -113,8 +116,7 @@ struct Runner<'a, 'py> {
     inbox: &'a mut Inbox,
     functions: FxHashMap<Vec<u8>, Rc<Loaded<'py>>>,
     function_bytes: u64,
-    /// Each with the modules that it was loaded under, the least recently used first.
-    objects: VecDeque<(ObjectId, Bound<'py, PyAny>, Bound<'py, PyAny>)>,
+    objects: Objects<'py>,
     space: Bound<'py, PyAny>,
     forks: u64,
 }
@@ -143,7 +145,7 @@ impl<'py> Runner<'_, 'py> {
         let duration_ns = start.elapsed().as_nanos() as u64;
         let (ending, bytes) = match result {
             Ok(Bytes::Small(blob)) if !task.spec.profile => {
-                self.reporter.returned(task.run, duration_ns, &blob, !self.inbox.is_empty());
+                self.reporter.returned(task.run, duration_ns, &blob, self.inbox.next_number());
                 return Ok(());
             }
             Ok(bytes) => (Ending::Returned, bytes),
@@ -210,23 +212,7 @@ impl<'py> Runner<'_, 'py> {
     fn value(&mut self, value: &Value, loaded: &Loaded<'py>) -> PyResult<Bound<'py, PyAny>> {
         let (py, serializer) = (self.runtime.py(), loaded.serializer.as_ref());
         let Value::Stored(object) = value else { return View::Inline(value.inline()).decode(py, serializer) };
-        let known = self.objects.iter().position(|(id, space, _)| *id == object.id && space.is(&self.space));
-        let decoded = match known.and_then(|index| self.objects.remove(index)) {
-            Some((.., decoded)) => decoded,
-            None => {
-                let bytes = Arc::new(self.inbox.open(*object)?.load()?);
-                let decoded = View::Loaded(&bytes).decode(py, serializer)?;
-                if bytes.first() != Some(&LOAD_ONCE) {
-                    return Ok(decoded);
-                }
-                decoded
-            }
-        };
-        if self.objects.len() == LOADED_OBJECTS {
-            self.objects.pop_front();
-        }
-        self.objects.push_back((object.id, self.space.clone(), decoded.clone()));
-        Ok(decoded)
+        self.objects.load(self.inbox, *object, &self.space, serializer)
     }
 
     #[inline]

@@ -18,6 +18,8 @@ const CURSOR: usize = 0;
 const WRITTEN: usize = 8;
 const READ: usize = 64;
 const POLLED: usize = 72;
+const OFFERED: usize = 80;
+const LOW_WATER: usize = 88;
 const RING: usize = 128;
 const RING_BYTES: usize = 256 << 10;
 
@@ -50,9 +52,18 @@ impl Desk {
         self.word(CURSOR).swap(end, SeqCst)
     }
 
-    /// Whether the manager will look at the ring soon without being woken.
-    pub fn is_polled(&self) -> bool {
-        self.word(POLLED).load(SeqCst) != 0
+    /// Notes that the tasks before `end` have been offered, of which `unfinished` are yet to be reported on.
+    pub fn set_offered(&self, end: u64, unfinished: u64) {
+        self.word(LOW_WATER).store(end - unfinished / 2, SeqCst);
+        self.word(OFFERED).store(end, SeqCst);
+    }
+
+    /// Whether a worker that has finished the tasks before `next` should wake the manager. One that polls needs
+    /// waking only when half of the queue is left, and when none is.
+    pub fn needs_waking(&self, next: u64) -> bool {
+        self.word(POLLED).load(SeqCst) == 0
+            || next >= self.word(OFFERED).load(SeqCst)
+            || next == self.word(LOW_WATER).load(SeqCst)
     }
 
     /// After turning this off, the manager must read once more.

@@ -4,11 +4,15 @@
 mod desk;
 #[allow(unsafe_code)]
 mod mapping;
+#[cfg(target_os = "linux")]
+mod pages;
 mod platform;
 mod segment;
 
 #[cfg(target_os = "linux")]
 pub use desk::Desk;
 pub use mapping::PrivateCopy;
+#[cfg(target_os = "linux")]
+pub use pages::Wear;
 pub use platform::machine_id;
 pub use segment::{Draft, Segment};

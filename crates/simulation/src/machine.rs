@@ -1,6 +1,9 @@
 //! A simulated machine for the real agent to command.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::Range,
+};
 
 use scaler_protocol::{ClientId, Message, Object, ObjectId, Outcome, RunId, Task, Value};
 use scaler_worker_manager::agent::{Machine, WorkerNumber};
@@ -73,7 +76,7 @@ impl Machine for SimulatedMachine {
         assert!(self.processes.insert(worker, Process::default()).is_none());
     }
 
-    fn offer(&mut self, worker: WorkerNumber, tasks: Vec<Task>) {
+    fn offer(&mut self, worker: WorkerNumber, tasks: Vec<Task>, _unfinished: Range<u64>) {
         self.process(worker).offered.extend(tasks);
     }
 

@@ -10,6 +10,7 @@ mod gate;
 mod handshake;
 mod link;
 mod private;
+mod routers;
 mod scanner;
 mod server;
 mod tls;

@@ -11,7 +11,6 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures::{FutureExt, StreamExt, channel::mpsc};
 use rustc_hash::{FxHashMap, FxHashSet};
 use scaler_protocol::{Address, Farewell, Goodbye, Message, PeerId, Role, printable};
 use tokio::{
@@ -20,14 +19,16 @@ use tokio::{
     time::Interval,
 };
 use tokio_rustls::TlsAcceptor;
-use zeromq::{RouterSocket, Socket, SocketEvent, SocketRecv, SocketSend, ZmqMessage};
+use zeromq::ZmqMessage;
 
 use crate::{
     BindError, Credentials, HANDSHAKE_DEADLINE, LINGER, TICK,
     channel::{Channel, decode_alone, encode_alone},
     gate::{self, GateError, Pass, Stream},
     handshake::{Reception, Verdict},
-    private, socket_options, ticker, tls,
+    private,
+    routers::{Arrival, Generation, Routers},
+    ticker, tls,
 };
 
 /// How many waiting frames one call of `next` takes, so that replies and heartbeats get their turn.
@@ -75,6 +76,7 @@ pub enum ServerEvent {
 }
 
 struct Peer {
+    generation: Generation,
     identity: Bytes,
     origin: Option<SocketAddr>,
     gate: Option<(AbortHandle, Arc<AtomicBool>)>,
@@ -95,9 +97,8 @@ pub struct Server {
     /// After an error such as running out of descriptors, accepting pauses until the next tick.
     accepting: bool,
     acceptor: Option<TlsAcceptor>,
-    endpoint: Arc<private::Endpoint>,
-    router: RouterSocket,
-    router_events: mpsc::Receiver<SocketEvent>,
+    routers: Routers,
+    turn: usize,
     gates: JoinSet<PeerId>,
     peers: FxHashMap<PeerId, Peer>,
     by_identity: FxHashMap<Bytes, PeerId>,
@@ -114,10 +115,7 @@ impl Server {
             io::ErrorKind::AddrInUse => BindError::Taken(address.clone()),
             _ => BindError::Listen(address.clone(), error),
         })?;
-        let (private, endpoint) = private::listen().map_err(|error| BindError::Private(error.to_string()))?;
-        let mut router = RouterSocket::with_options(socket_options());
-        let router_events = router.monitor();
-        router.bind_listener(private).await.map_err(|error| BindError::Private(error.to_string()))?;
+        let routers = Routers::bind().map_err(|error| BindError::Private(error.to_string()))?;
         Ok(Self {
             options,
             address: Address { port, ..address.clone() },
@@ -125,9 +123,8 @@ impl Server {
             listener,
             accepting: true,
             acceptor,
-            endpoint: Arc::new(endpoint),
-            router,
-            router_events,
+            routers,
+            turn: 0,
             gates: JoinSet::new(),
             peers: FxHashMap::default(),
             by_identity: FxHashMap::default(),
@@ -144,7 +141,7 @@ impl Server {
 
     /// The private endpoint, by which this user's processes on this machine may skip the gate but not the handshake.
     pub fn shortcut(&self) -> String {
-        self.endpoint.for_zeromq()
+        self.routers.shortcut()
     }
 
     /// Tells peers that dial this server for another service where that one is.
@@ -168,9 +165,11 @@ impl Server {
     /// Sends each peer as much of its queue as its credit allows.
     pub fn flush(&mut self) {
         for id in self.unflushed.drain() {
-            if let Some(Peer { identity, stage: Stage::Admitted { channel, .. }, .. }) = self.peers.get_mut(&id) {
+            if let Some(Peer { generation, identity, stage: Stage::Admitted { channel, .. }, .. }) =
+                self.peers.get_mut(&id)
+            {
                 while let Some(frame) = channel.next_frame() {
-                    route(&mut self.router, identity, frame);
+                    self.routers.send(*generation, identity, frame);
                 }
             }
         }
@@ -184,7 +183,7 @@ impl Server {
             Stage::Handshake { .. } => encode_alone(goodbye),
             Stage::Admitted { channel, .. } => channel.last_frame(goodbye),
         };
-        route(&mut self.router, &peer.identity, frame);
+        self.routers.send(peer.generation, &peer.identity, frame);
         if let Some((gate, _)) = peer.gate {
             tokio::spawn(async move {
                 tokio::time::sleep(LINGER).await;
@@ -204,7 +203,7 @@ impl Server {
             while !self.gates.is_empty() {
                 tokio::select! {
                     _ = self.gates.join_next() => {}
-                    _ = self.router.recv() => {}
+                    _ = self.routers.next(0) => {}
                 }
             }
         };
@@ -218,25 +217,33 @@ impl Server {
                 biased;
                 _ = self.ticker.tick() => self.on_tick(events),
                 accepted = self.listener.accept(), if self.accepting => self.on_accept(accepted),
-                Some(event) = self.router_events.next() => if let SocketEvent::Disconnected(identity) = event
-                    && let Some(&id) = self.by_identity.get(&identity[..])
-                {
-                    self.depart(id, Departure::Broken, events);
-                },
                 Some(ended) = self.gates.join_next() => if let Ok(id) = ended {
                     self.depart(id, Departure::Broken, events);
                 },
-                Ok(message) = self.router.recv() => {
-                    self.on_frame(&message, events);
-                    for _ in 1..FRAMES_PER_TURN {
-                        let Some(Ok(message)) = self.router.recv().now_or_never() else { break };
-                        self.on_frame(&message, events);
-                    }
-                }
+                arrival = self.routers.next(self.turn) => self.on_arrival(arrival, events),
             }
             if events.is_empty() {
                 self.flush();
             }
+        }
+    }
+
+    fn on_arrival(&mut self, arrival: Arrival, events: &mut Vec<ServerEvent>) {
+        self.turn = self.turn.wrapping_add(1);
+        match arrival {
+            Arrival::Frame(generation, first) => {
+                self.on_frame(&first, events);
+                for _ in 1..FRAMES_PER_TURN {
+                    let Some(message) = self.routers.try_receive(generation) else { break };
+                    self.on_frame(&message, events);
+                }
+            }
+            Arrival::Disconnected(identity) => {
+                if let Some(&id) = self.by_identity.get(&identity) {
+                    self.depart(id, Departure::Broken, events);
+                }
+            }
+            Arrival::Nothing => {}
         }
     }
 
@@ -252,10 +259,11 @@ impl Server {
         let mut identity = [0; 16];
         identity[..8].copy_from_slice(&GATED);
         identity[8..].copy_from_slice(&self.next_peer.to_be_bytes());
-        let id = self.enrol(Bytes::copy_from_slice(&identity), Some(origin));
+        let (generation, endpoint) = self.routers.admit();
+        let id = self.enrol(generation, Bytes::copy_from_slice(&identity), Some(origin));
         let trusted = Arc::new(AtomicBool::new(false));
         let pass = Pass { socket_type: "DEALER", identity, trusted: trusted.clone() };
-        let (acceptor, endpoint) = (self.acceptor.clone(), self.endpoint.clone());
+        let acceptor = self.acceptor.clone();
         let gate = self.gates.spawn(async move {
             match run_gate(stream, acceptor, &endpoint, pass).await {
                 Err(GateError::Violation(violation)) => {
@@ -269,12 +277,12 @@ impl Server {
         self.peers.entry(id).and_modify(|peer| peer.gate = Some((gate, trusted)));
     }
 
-    fn enrol(&mut self, identity: Bytes, origin: Option<SocketAddr>) -> PeerId {
+    fn enrol(&mut self, generation: Generation, identity: Bytes, origin: Option<SocketAddr>) -> PeerId {
         let id = PeerId(self.next_peer);
         self.next_peer += 1;
         self.by_identity.insert(identity.clone(), id);
         let stage = Stage::Handshake { reception: Reception::default(), age: Duration::ZERO };
-        self.peers.insert(id, Peer { identity, origin, gate: None, stage });
+        self.peers.insert(id, Peer { generation, identity, origin, gate: None, stage });
         id
     }
 
@@ -283,7 +291,7 @@ impl Server {
         let id = match self.by_identity.get(identity) {
             Some(id) => *id,
             None if identity.starts_with(&GATED) || !matches!(decode_alone(frame), Ok(Message::Hello(_))) => return,
-            None => self.enrol(identity.clone(), None),
+            None => self.enrol(Generation::default(), identity.clone(), None),
         };
         let Some(Peer { stage: Stage::Admitted { channel, .. }, .. }) = self.peers.get_mut(&id) else {
             return self.on_handshake(id, frame, events);
@@ -314,12 +322,12 @@ impl Server {
             Err(reason) => Verdict::Refuse(Goodbye { farewell: Farewell::Refused, reason }),
         };
         match verdict {
-            Verdict::Continue(challenge) => route(&mut self.router, &peer.identity, encode_alone(challenge)),
+            Verdict::Continue(challenge) => self.routers.send(peer.generation, &peer.identity, encode_alone(challenge)),
             Verdict::Admit { welcome, role, peer_patience } => {
                 if let Some((_, trusted)) = &peer.gate {
                     trusted.store(true, Ordering::Relaxed);
                 }
-                route(&mut self.router, &peer.identity, encode_alone(welcome));
+                self.routers.send(peer.generation, &peer.identity, encode_alone(welcome));
                 let channel = Box::new(Channel::new(HEARTBEAT_INTERVAL, peer_patience));
                 peer.stage = Stage::Admitted { channel, patience: self.options.patience_with(role) };
                 events.push(ServerEvent::Arrived(id, role));
@@ -363,7 +371,7 @@ impl Server {
             if peer.gate.is_none() {
                 // With no gate to close, the peer has to be asked to hang up.
                 let goodbye = Goodbye { farewell: Farewell::Dropped, reason: "the connection has ended".into() };
-                route(&mut self.router, &peer.identity, channel.last_frame(goodbye));
+                self.routers.send(peer.generation, &peer.identity, channel.last_frame(goodbye));
             }
             events.push(ServerEvent::Departed(id, departure));
         }
@@ -374,14 +382,6 @@ impl Server {
         self.by_identity.remove(&peer.identity);
         Some(peer)
     }
-}
-
-/// Credit keeps each peer's queue in the socket short, so this never has to wait. A peer that has gone is reported
-/// by an event.
-fn route(router: &mut RouterSocket, identity: &Bytes, frame: Vec<u8>) {
-    let mut message = ZmqMessage::from(frame);
-    message.push_front(identity.clone());
-    let _ = router.send(message).now_or_never();
 }
 
 async fn listen(address: &Address) -> io::Result<(TcpListener, u16)> {

@@ -6,6 +6,9 @@ use rustc_hash::FxHashMap;
 use scaler_protocol::{Object, ObjectId};
 use scaler_shared_memory::Segment;
 
+/// Returning this much memory takes milliseconds, for which no task should wait.
+const SLOW_TO_FREE_BYTES: u64 = 16 << 20;
+
 struct Entry {
     size: u64,
     segment: Option<Arc<Segment>>,
@@ -121,7 +124,11 @@ impl Cache {
     }
 
     fn remove(&mut self, id: ObjectId) {
-        self.bytes -= self.entries.remove(&id).map_or(0, |entry| entry.size);
+        let Some(entry) = self.entries.remove(&id) else { return };
+        self.bytes -= entry.size;
+        if entry.size >= SLOW_TO_FREE_BYTES {
+            let _ = std::thread::Builder::new().spawn(move || drop(entry));
+        }
     }
 }
 

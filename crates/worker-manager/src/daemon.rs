@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// How often the rings are read while workers have queues, which spares each task a system call.
-const POLL_INTERVAL: Duration = Duration::from_millis(1);
+const POLL_INTERVAL: Duration = Duration::from_millis(4);
 const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 /// After a change of workers, how soon the scheduler hears of it.
 const REPORT_DELAY: Duration = Duration::from_millis(100);
@@ -98,7 +98,7 @@ impl Manager {
             stop.into_iter().for_each(|gently| self.on_stop(gently, now));
             link_event.into_iter().try_for_each(|event| self.on_link_event(event, now))?;
             self.check_memory(now);
-            if !self.has_been_ready && !self.agent.problem().is_empty() {
+            if !self.has_been_ready && self.agent.keeps_failing_to_start_workers() {
                 return Err(ManagerError::NoWorkers(printable(self.agent.problem())));
             }
             self.flush(now, &mut on_ready);

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     io,
+    ops::Range,
     process::Command,
     task::{Context, Poll},
 };
@@ -91,7 +92,7 @@ impl Machine for Native {
         }
     }
 
-    fn offer(&mut self, worker: WorkerNumber, tasks: Vec<Task>) {
+    fn offer(&mut self, worker: WorkerNumber, tasks: Vec<Task>, unfinished: Range<u64>) {
         let mut objects = FxHashSet::default();
         for task in &tasks {
             objects.extend(task.objects());
@@ -100,7 +101,10 @@ impl Machine for Native {
         let mut messages: Vec<Message> =
             located.map(|(object, path)| Have { object, path, ..Have::default() }.into()).collect();
         messages.push(Tasks { tasks }.into());
-        self.processes.by_number.entry(worker).and_modify(|process| process.send(&messages));
+        if let Some(process) = self.processes.by_number.get_mut(&worker) {
+            process.desk.set_offered(unfinished.end, unfinished.end - unfinished.start);
+            process.send(&messages);
+        }
     }
 
     fn retract(&mut self, worker: WorkerNumber, end: u64) -> u64 {

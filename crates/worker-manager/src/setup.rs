@@ -37,11 +37,20 @@ pub(crate) async fn agent(
         move || template_command(&config, &credentials, &surroundings, workers)
     };
     let python = PathBuf::from(command().get_program());
-    let mut template = Template::start(command()).map_err(|error| ManagerError::NoPython(python.clone(), error))?;
-    let runtime = match poll_fn(|context| template.poll_next(context)).await {
-        TemplateEvent::Hello { version, runtime } if version == env!("CARGO_PKG_VERSION") => runtime,
-        TemplateEvent::Hello { version, .. } => return Err(ManagerError::OtherVersion(python, version)),
-        _ => return Err(ManagerError::NoRuntime(python)),
+    let mut was_killed = false;
+    let (template, runtime) = loop {
+        let mut template = Template::start(command()).map_err(|error| ManagerError::NoPython(python.clone(), error))?;
+        match poll_fn(|context| template.poll_next(context)).await {
+            TemplateEvent::Hello { version, runtime } if version == env!("CARGO_PKG_VERSION") => {
+                break (template, runtime);
+            }
+            TemplateEvent::Hello { version, .. } => return Err(ManagerError::OtherVersion(python, version)),
+            _ if was_killed => return Err(ManagerError::NoRuntime(python)),
+            _ => was_killed = template.stop().await,
+        }
+        if !was_killed {
+            return Err(ManagerError::NoRuntime(python));
+        }
     };
     tracing::info!("worker manager {} runs up to {} workers on {}", join.name, join.max_workers, python.display());
 

@@ -10,7 +10,7 @@ use std::{
     mem::MaybeUninit,
     os::{
         fd::{AsFd, OwnedFd},
-        unix::process::CommandExt,
+        unix::process::{CommandExt, ExitStatusExt},
     },
     process::Command,
     task::{Context, Poll, ready},
@@ -21,6 +21,7 @@ use rustix::net::{
     AddressFamily, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags, SocketFlags, SocketType, recv,
     sendmsg, socketpair,
 };
+use rustix::process::Signal;
 use tokio::{io::unix::AsyncFd, process::Child};
 
 use crate::agent::WorkerNumber;
@@ -80,12 +81,14 @@ impl Template {
         }
     }
 
-    /// Returns once it has ended the workers, or has had a moment in which to.
-    pub async fn stop(mut self) {
+    /// Returns once it has ended the workers, or has had a moment in which to: true if something else had killed it.
+    pub async fn stop(mut self) -> bool {
         drop(self.socket);
-        if tokio::time::timeout(Duration::from_secs(2), self.child.wait()).await.is_err() {
+        let Ok(status) = tokio::time::timeout(Duration::from_secs(2), self.child.wait()).await else {
             let _ = self.child.kill().await;
-        }
+            return false;
+        };
+        status.is_ok_and(|status| status.signal() == Some(Signal::KILL.as_raw()))
     }
 }
 

@@ -2,13 +2,17 @@
 
 use std::{
     collections::HashMap,
-    io::{self, BufRead, BufReader, Read},
+    io::{self, BufReader, ErrorKind, Read},
     os::unix::net::UnixStream,
     sync::Arc,
     time::Duration,
     vec,
 };
 
+use rustix::{
+    event::{PollFd, PollFlags, Timespec, poll},
+    io::Errno,
+};
 use scaler_protocol::{Decoder, Message, Object, ObjectId, Task};
 use scaler_shared_memory::{Desk, Segment};
 
@@ -39,10 +43,6 @@ impl Inbox {
         Self { socket, desk, decoder, tasks: Vec::new().into_iter(), paths: HashMap::new(), next_number: 0 }
     }
 
-    pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
-        self.socket.get_ref().set_read_timeout(Some(timeout))
-    }
-
     /// The next task of the latest offer that has not been taken back. It must then be reported on.
     pub fn claim(&mut self) -> Option<Task> {
         self.tasks.find(|_| {
@@ -51,34 +51,41 @@ impl Inbox {
         })
     }
 
-    /// Whether `claim` has nothing left to try.
-    pub fn is_empty(&self) -> bool {
-        self.tasks.len() == 0
+    /// The number that follows that of the task claimed last.
+    pub fn next_number(&self) -> u64 {
+        self.next_number
     }
 
     /// An object of the task that was claimed last. The manager keeps it until that task is reported on.
     pub fn open(&self, object: Object) -> io::Result<Segment> {
-        Segment::open(self.paths.get(&object.id).ok_or(io::ErrorKind::NotFound)?, object)
+        Segment::open(self.paths.get(&object.id).ok_or(ErrorKind::NotFound)?, object)
     }
 
     /// Waits for the next offer.
-    pub fn receive(&mut self) -> io::Result<Next> {
-        use io::ErrorKind::{ConnectionReset, Interrupted, UnexpectedEof, WouldBlock};
+    pub fn receive(&mut self, timeout: Duration) -> io::Result<Next> {
+        if self.socket.buffer().is_empty() {
+            // A blocking read would also be woken whenever the manager takes a byte from this socket.
+            let mut readable = [PollFd::new(self.socket.get_ref(), PollFlags::IN)];
+            match poll(&mut readable, Timespec::try_from(timeout).ok().as_ref()) {
+                Ok(0) | Err(Errno::INTR) => return Ok(Next::Lull),
+                ready => ready?,
+            };
+        }
         match self.read_offer() {
             Ok(()) => Ok(Next::Offer),
-            Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => Ok(Next::Lull),
-            Err(error) if matches!(error.kind(), UnexpectedEof | ConnectionReset) => Ok(Next::End),
+            Err(error) if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) => {
+                Ok(Next::End)
+            }
             Err(error) => Err(error),
         }
     }
 
     fn read_offer(&mut self) -> io::Result<()> {
-        self.socket.fill_buf()?;
         let mut header = [0; wire::HEADER_BYTES];
-        self.read_through_lulls(&mut header)?;
+        self.socket.read_exact(&mut header)?;
         let mut record = header.to_vec();
         record.resize(wire::record_bytes(header), 0);
-        self.read_through_lulls(&mut record[wire::HEADER_BYTES..])?;
+        self.socket.read_exact(&mut record[wire::HEADER_BYTES..])?;
 
         self.paths.clear();
         if let Record::Messages(messages) = wire::take(&mut &record[..], &mut self.decoder)? {
@@ -88,18 +95,6 @@ impl Inbox {
                     Message::Tasks(body) => self.tasks = body.tasks.into_iter(),
                     _ => {}
                 }
-            }
-        }
-        Ok(())
-    }
-
-    fn read_through_lulls(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
-        while !buffer.is_empty() {
-            match self.socket.read(buffer) {
-                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Ok(count) => buffer = &mut buffer[count..],
-                Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
-                Err(error) => return Err(error),
             }
         }
         Ok(())

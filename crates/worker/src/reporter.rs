@@ -30,10 +30,10 @@ impl Reporter {
         Self { socket, desk, record: Mutex::default() }
     }
 
-    /// Reports a small result. With more work in hand, it leaves a manager that is polling to find it.
-    pub fn returned(&self, run: RunId, duration_ns: u64, value: &[u8], has_more_work: bool) {
+    /// Reports a small result. `next` is [`Inbox::next_number`](crate::Inbox::next_number).
+    pub fn returned(&self, run: RunId, duration_ns: u64, value: &[u8], next: u64) {
         self.write(|record| wire::put_returned(record, run, duration_ns, value));
-        if !has_more_work || !self.desk.is_polled() {
+        if self.desk.needs_waking(next) {
             self.ring();
         }
     }

@@ -17,7 +17,7 @@ _CUT = "\n[the rest of this task's output is cut: a task may stream 1 MiB]\n"
 
 
 class _Relay:
-    """Stands in for a standard stream for good, since a log handler may keep it. Between such tasks it passes through."""
+    """Replaces a standard stream for good, since a log handler may keep it. For other tasks it passes through."""
 
     def __init__(self, stream: Any, is_stderr: bool) -> None:
         self._stream = stream

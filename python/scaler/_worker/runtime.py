@@ -15,7 +15,8 @@ import traceback
 from collections.abc import Coroutine
 from typing import TYPE_CHECKING, Any
 
-from scaler import _connection, _native, _outcomes, _pickling
+from scaler import _classes, _connection, _native, _outcomes, _pickling
+from scaler._errors import ProcessorDiedError
 from scaler._worker.output import Relays
 from scaler._worker.spaces import Spaces
 from scaler._wrappers import Serialized, WithClasses
@@ -36,7 +37,7 @@ def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None
         visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
         chosen = [visible[int(n)] if int(n) < len(visible) and visible[0] else n for n in devices.split(",")]
         os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(chosen)
-    _pickling.keeps_own_classes = False
+    _classes.keeps_own = False
     _connection.worker_address = settings["address"]
     access = _connection.Access(settings.get("shortcut"), None, settings.get("tls_ca"), settings.get("storage"))
     _connection.known_clusters[settings["address"]] = access
@@ -131,6 +132,10 @@ class Runtime:
             error.args = (error.msg,)
         if stage == "result":
             error = _pickling.unpicklable(f"the result of {name}", error)
+        elif isinstance(error, SystemExit):
+            # Raised as itself, it would end the client's program without a word.
+            error, cause = ProcessorDiedError(f"{name} called sys.exit({error.code!r})"), error
+            error.__cause__ = cause
         elif stage in _STAGES:
             error.add_note(f"It was raised while {_STAGES[stage]} {name} {place}.")
         text = _pickling.as_text("".join(traceback.format_exception(error)))

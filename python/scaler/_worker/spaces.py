@@ -12,7 +12,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-from scaler import _connection, _modules
+from scaler import _classes, _connection, _modules
 
 _KEPT_SPACES = 32
 
@@ -52,6 +52,7 @@ class Spaces:
         self._shadowed = self._evict()
         sys.modules.update(space.modules)
         self._current, _modules.inherited = space, space.data
+        _classes.forget_loaded()
         for connection in list(_connection.shared_connections.values()):
             connection.native.forget_functions()
 

@@ -110,6 +110,8 @@ class _Template:
                 os.set_inheritable(descriptor, False)
             runtime.work(_native.Worker(*descriptors), devices, self._settings)
             status = 0
+        except BrokenPipeError:
+            pass  # The manager has gone.
         except BaseException:
             traceback.print_exc()
         finally:

@@ -62,7 +62,12 @@ impl<M: Machine> Agent<M> {
 
         for worker in self.workers.iter_mut().filter(|worker| worker.unsent > 0) {
             let start = worker.offered.len() - std::mem::take(&mut worker.unsent);
-            self.machine.offer(worker.number, worker.offered.range(start..).map(|(_, task)| task.clone()).collect());
+            let tasks = worker.offered.range(start..).map(|(_, task)| task.clone()).collect();
+            self.machine.offer(
+                worker.number,
+                tasks,
+                worker.next_number - worker.offered.len() as u64..worker.next_number,
+            );
         }
     }
 
@@ -89,6 +94,8 @@ impl<M: Machine> Agent<M> {
                 && worker.running().is_some_and(|task| task.spec.depth <= depth);
             let allowance = self.settings.max_tasks_per_worker.map_or(u64::MAX, |most| most - worker.finished);
             let room = (batch as u64).min(allowance).saturating_sub(worker.offered.len() as u64) as usize;
+            // A few at a time would cost a message each.
+            let takes_more = takes_more && (worker.unsent > 0 || room > batch / 4);
             let mut bytes = 0;
             for _ in 0..if takes_more { room.min(share) } else { 0 } {
                 if bytes > OFFER_BYTES || lane.front().is_none_or(|task| self.gpus_wanted(task) > 0) {

@@ -11,7 +11,7 @@ mod session;
 mod supervision;
 mod worker;
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use scaler_protocol::{Capacity, ClientId, Join, Message, Object, ObjectId, Outcome, Task};
 
@@ -28,8 +28,9 @@ pub trait Machine {
     /// Starts a worker that sees only these GPUs, or all if none is given. Its exit must be reported, even if it
     /// never starts.
     fn spawn(&mut self, worker: WorkerNumber, devices: &[u32]);
-    /// Adds to the worker's offered tasks, which are numbered from 0.
-    fn offer(&mut self, worker: WorkerNumber, tasks: Vec<Task>);
+    /// Adds to the worker's offered tasks, which are numbered from 0. `unfinished` is then the numbers of those that it
+    /// has yet to report on, as near as a range can tell.
+    fn offer(&mut self, worker: WorkerNumber, tasks: Vec<Task>, unfinished: Range<u64>);
     /// Takes back the unclaimed tasks before `end`, and returns the number of the first.
     fn retract(&mut self, worker: WorkerNumber, end: u64) -> u64;
     /// Asks an idle worker to exit.

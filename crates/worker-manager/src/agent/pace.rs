@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 /// How much work the manager keeps for each slot, beyond the round trip to the scheduler.
-const MANAGER_RESERVE: Duration = Duration::from_millis(10);
+const MANAGER_RESERVE: Duration = Duration::from_millis(20);
 /// How much work a worker is given at once. It covers the time until the manager next looks.
-const WORKER_RESERVE: Duration = Duration::from_millis(4);
+const WORKER_RESERVE: Duration = Duration::from_millis(10);
 /// How many tasks the earlier mean counts for against new ones.
 const INERTIA: u64 = 8;
 
@@ -25,9 +25,9 @@ impl Pace {
 
     pub fn settle(&mut self) {
         let (total, count) = (std::mem::take(&mut self.recent_ns), std::mem::take(&mut self.recent_count));
-        if count > 0 {
+        if let Some(recent) = total.checked_div(count) {
             let blend = |mean: u64| mean.saturating_mul(INERTIA).saturating_add(total) / (INERTIA + count);
-            self.mean_ns = Some(self.mean_ns.map_or(total / count, blend).max(1));
+            self.mean_ns = Some(self.mean_ns.map_or(recent, blend).max(1));
         }
     }
 

@@ -56,6 +56,11 @@ impl<M: Machine> Agent<M> {
         &self.pool.problem
     }
 
+    /// Whether several tries in a row have failed, which one stray kill does not explain.
+    pub fn keeps_failing_to_start_workers(&self) -> bool {
+        self.pool.backoff >= 4 * FIRST_BACKOFF
+    }
+
     pub(super) fn on_scale(&mut self, workers: u32) {
         if !self.settings.join.dynamic {
             return;

@@ -40,7 +40,8 @@ impl<M: Machine> Agent<M> {
         self.outcomes.clear();
         self.retract_all();
         self.withdraw(|_| true);
-        self.on_scale(self.active() as u32);
+        // A scheduler takes a new manager's size to be 0, and states only changes.
+        self.on_scale(0);
     }
 
     pub fn on_message(&mut self, message: Message) {
