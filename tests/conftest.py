@@ -1,11 +1,15 @@
 import itertools
 import os
+import signal
 
 import pytest
 
 from harness import Cluster, eventually
 from jobs import Gate
 from scaler import Client, SchedulerClusterCombo
+
+# A shell's background job ignores SIGINT, and so would every process that the tests start.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)

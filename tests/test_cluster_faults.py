@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import textwrap
 from operator import add
 
 import numpy as np
@@ -230,6 +231,28 @@ print(sum(len(future.result()) for future in futures))
         finally:
             script.send_signal(signal.SIGCONT)
         assert script.stdout.read() == b"600000000\n"
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="network namespaces need root")
+def test_heartbeats_pass_a_transfer_that_outlasts_every_timeout(tmp_path):
+    source = f"""
+        import os, subprocess, sys
+        sys.path.insert(0, {os.path.dirname(__file__)!r})
+        from harness import Cluster
+
+        # 24 MB of small arguments, through a link of 6 MB a second.
+        subprocess.run("ip link set lo up mtu 1500".split(), check=True)
+        subprocess.run("tc qdisc add dev lo root tbf rate 48mbit burst 64kb latency 50ms".split(), check=True)
+        with Cluster("cluster") as cluster:
+            scheduler = cluster.scheduler("-wt", "3", "-ct", "3")
+            cluster.manager()
+            client = cluster.client(workers=1, timeout_seconds=6)
+            graph = {{str(n): os.urandom(60_000) for n in range(400)}}
+            assert client.get(graph | {{"all": (lambda *pieces: len(pieces), *graph)}}, ["all"]) == {{"all": 400}}
+            assert scheduler.output.count("joined") == 1
+    """
+    (tmp_path / "slow.py").write_text(textwrap.dedent(source))
+    assert subprocess.run(["unshare", "--net", sys.executable, "slow.py"], cwd=tmp_path).returncode == 0
 
 
 def test_sigterm_returns_queued_tasks_and_lets_running_ones_finish(cluster, gate):

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 pub use crate::schema::tasks_capnp::Ending;
 use crate::{
-    ClientId, Decoder, Encoder, Object, ObjectId, RunId, TaskId, Value, limits,
+    ClientId, Decoder, Encoder, Object, ObjectId, RunId, TaskId, Value, human_bytes, limits,
     record::{Record, field, records},
     schema::tasks_capnp::task,
     truncated,
@@ -121,6 +121,19 @@ impl Task {
     pub fn weight(&self) -> usize {
         let inputs: usize = self.inputs.iter().map(|input| 64 + input.value.inline().len()).sum();
         64 + self.arguments.inline().len() + inputs
+    }
+
+    /// Its outcome, if it is too large to travel.
+    #[inline]
+    pub fn refusal_for_size(&self) -> Option<Outcome> {
+        (self.weight() > limits::TASK_BYTES).then(|| {
+            let text = format!(
+                "the task's small inputs add up to {}, past the limit of {}; combine them in several steps",
+                human_bytes(self.weight() as u64),
+                human_bytes(limits::TASK_BYTES as u64)
+            );
+            Outcome::fault(self.id, Ending::Refused, &text)
+        })
     }
 
     /// The tasks whose results it reads.

@@ -1,6 +1,6 @@
 //! Gives ready tasks to managers, and takes prefetched ones back.
 
-use scaler_protocol::{Ending, IdMap, Input, Outcome, PeerId, Recall, Task, Tasks, human_bytes, limits::TASK_BYTES};
+use scaler_protocol::{IdMap, Input, Outcome, PeerId, Recall, Task, Tasks};
 
 use crate::{
     Scheduler,
@@ -17,7 +17,7 @@ const QUANTUM: u64 = 256;
 struct Round {
     recipients: Vec<PeerId>,
     placed: u64,
-    oversized: Vec<(TaskKey, usize)>,
+    oversized: Vec<(TaskKey, Outcome)>,
 }
 
 impl Scheduler {
@@ -47,14 +47,7 @@ impl Scheduler {
                 self.send(peer, Tasks { tasks });
             }
         }
-        for (key, bytes) in round.oversized {
-            let text = format!(
-                "the task's small inputs add up to {}, past the limit of {}; combine them in several steps",
-                human_bytes(bytes as u64),
-                human_bytes(TASK_BYTES as u64)
-            );
-            self.finish(key, Outcome::fault(key.task, Ending::Refused, &text), None);
-        }
+        round.oversized.into_iter().for_each(|(key, refusal)| self.finish(key, refusal, None));
     }
 
     fn dispatch_level(&mut self, level: &mut Level, round: &mut Round) {
@@ -131,10 +124,11 @@ impl Scheduler {
         self.next_run.0 = run.0.wrapping_add(1);
         let (silent, derived) = (entry.silent, entry.derived);
         let task = Task { id: key.task, run, spec, silent, derived, arguments: entry.value.clone(), inputs };
-        let Some(manager) = self.fleet.get_mut(peer).filter(|_| task.weight() <= TASK_BYTES) else {
+        let refusal = task.refusal_for_size();
+        let Some(manager) = self.fleet.get_mut(peer).filter(|_| refusal.is_none()) else {
             entry.state = State::Waiting(0);
             self.statistics.waiting += 1;
-            round.oversized.push((key, task.weight()));
+            round.oversized.extend(refusal.map(|refusal| (key, refusal)));
             return true;
         };
         entry.state = State::Assigned(peer, run);

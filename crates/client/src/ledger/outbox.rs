@@ -116,7 +116,10 @@ impl Ledger {
                 },
             });
         }
-        result.map(|()| task)
+        match task.refusal_for_size() {
+            Some(refusal) => Err(Obstacle::Doomed(refusal.into())),
+            None => result.map(|()| task),
+        }
     }
 
     /// A result that the scheduler has let go of. A large one goes back to storage, for as long as it is held here.
