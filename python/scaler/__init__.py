@@ -6,10 +6,11 @@
 1024
 """
 
+import typing as _typing
+
 from scaler import _aliases, _native
 from scaler._client import Client, ClientView
 from scaler._cluster import Scheduler, SchedulerClusterCombo
-from scaler._config import PolicyConfig, SchedulerConfig, SecurityConfig
 from scaler._errors import (
     ClientQuitException,
     ClientShutdownException,
@@ -31,6 +32,9 @@ from scaler._errors import (
 from scaler._future import ProfileResult, ScalerFuture
 from scaler._reference import ObjectReference
 from scaler._serializer import Serializer
+
+if _typing.TYPE_CHECKING:
+    from scaler._config import PolicyConfig, SchedulerConfig, SecurityConfig
 
 __version__: str = _native.VERSION
 
@@ -69,4 +73,12 @@ _aliases.install()
 
 
 def __getattr__(name: str) -> object:
+    if name in __all__:
+        from scaler import _config  # Dataclasses are slow to import, and few programs use these.
+
+        return getattr(_config, name)
     return _aliases.attribute(__name__, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

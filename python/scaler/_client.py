@@ -7,19 +7,21 @@ import itertools
 import os
 import sys
 import weakref
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from scaler import _connection, _native
 from scaler._arguments import as_input
 from scaler._cluster import SchedulerClusterCombo
-from scaler._config import SecurityConfig
 from scaler._connection import Connection, Route
 from scaler._errors import ClientQuitException
 from scaler._future import ScalerFuture
-from scaler._options import Checked, instance, seconds
+from scaler._options import Checked, fields_of, instance, seconds, trusted_certificate
 from scaler._reference import ObjectReference
 from scaler._serializer import DefaultSerializer, Serializer
 from scaler._submitter import Submitter
+
+if TYPE_CHECKING:
+    from scaler._config import SecurityConfig
 
 RUNTIME = f"python{sys.version_info.major}.{sys.version_info.minor}"
 
@@ -60,12 +62,10 @@ class Client(Submitter):
             )
         if not all(callable(getattr(serializer, method, None)) for method in ("serialize", "deserialize")):
             raise TypeError(f"a serializer needs the methods serialize and deserialize, which {serializer!r} lacks")
-        security = instance("security_config", security_config, SecurityConfig)
-        trusted = security and (security.tls_ca or security.tls_cert)
         route = Route(
             str(address),
             storage=object_storage_address and str(object_storage_address),
-            tls_ca=os.path.abspath(trusted) if trusted else None,
+            tls_ca=trusted_certificate(fields_of("security_config", security_config, "SecurityConfig")),
             timeout=seconds("timeout_seconds", timeout_seconds),
             heartbeat_interval=seconds("heartbeat_interval_seconds", heartbeat_interval_seconds),
         )

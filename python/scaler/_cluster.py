@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from scaler._config import AddressConfig, LoggingConfig, PolicyConfig, SchedulerConfig, SecurityConfig
-from scaler._options import checked_capabilities, instance, whole_number
+from scaler._options import checked_capabilities, fields_of, trusted_certificate, whole_number
 
 if TYPE_CHECKING:
+    from scaler._config import AddressConfig, PolicyConfig, SchedulerConfig, SecurityConfig
     from scaler._embedded import Embedded
 
 
@@ -63,25 +62,27 @@ class SchedulerClusterCombo:
         max_tasks_per_worker: int | None = None,
     ) -> None:
         n_workers = whole_number("n_workers", n_workers, 0, 2**32 - 1)
-        security = instance("security_config", security_config, SecurityConfig) or SecurityConfig()
-        address = address or f"{'tls' if security.has_credentials() else 'tcp'}://127.0.0.1:0"
-        config = SchedulerConfig(
-            address,
-            monitor_address=monitor_address,
-            protected=protected,
-            max_number_of_tasks_waiting=max_number_of_tasks_waiting,
-            client_timeout_seconds=client_timeout_seconds,
-            worker_timeout_seconds=worker_timeout_seconds,
-            object_retention_seconds=object_retention_seconds,
-            load_balance_seconds=load_balance_seconds,
-            logging_config=LoggingConfig(logging_paths, logging_config_file, logging_level),
-            policy=instance("scaler_policy", scaler_policy, PolicyConfig) or PolicyConfig(),
-            security=security,
-        )
+        security = fields_of("security_config", security_config, "SecurityConfig")
+        address = address or f"{'tls' if security.get('tls_cert') and security['tls_key'] else 'tcp'}://127.0.0.1:0"
+        scheduler = {
+            "bind_address": address,
+            "monitor_address": monitor_address,
+            "protected": protected,
+            "max_number_of_tasks_waiting": max_number_of_tasks_waiting,
+            "client_timeout_seconds": client_timeout_seconds,
+            "worker_timeout_seconds": worker_timeout_seconds,
+            "object_retention_seconds": object_retention_seconds,
+            "load_balance_seconds": load_balance_seconds,
+            "logging_paths": logging_paths,
+            "logging_config_file": logging_config_file,
+            "logging_level": logging_level,
+            **fields_of("scaler_policy", scaler_policy, "PolicyConfig"),
+            **security,
+        }
         host, _, port = str(address).rpartition(":")
         if "://" not in host or not port.isdigit():
             raise ValueError(f"{address!r} is not an address; write it like tcp://127.0.0.1:2345")
-        storage = {"bind_address": object_storage_address or f"{host}:0", **vars(security)}
+        storage = {"bind_address": object_storage_address or f"{host}:0", **security}
         manager = {
             "type": "baremetal_native",
             "mode": "fixed",
@@ -100,7 +101,7 @@ class SchedulerClusterCombo:
             "memory_limit": memory_limit,
             "max_tasks_per_worker": max_tasks_per_worker,
         }
-        self._embedded = _start(self, config, {"[object_storage_server]": storage, "[[worker_manager]]": manager})
+        self._embedded = _start(self, scheduler, {"[object_storage_server]": storage, "[[worker_manager]]": manager})
 
     def get_address(self) -> str:
         """Where clients and further managers connect."""
@@ -127,10 +128,15 @@ class Scheduler:
     """
 
     def __init__(self, config: SchedulerConfig) -> None:
-        self._embedded = _start(self, config, {})
+        settings = dict(vars(config))
+        settings |= {f"logging_{key}": value for key, value in vars(settings.pop("logging_config")).items()}
+        settings |= vars(settings.pop("policy")) | vars(settings.pop("security"))
+        self._embedded = _start(self, settings, {})
 
     @property
     def address(self) -> AddressConfig:
+        from scaler._config import AddressConfig
+
         return AddressConfig(self._embedded.address)
 
     async def get_loops(self) -> None:
@@ -144,16 +150,10 @@ class Scheduler:
             self._embedded.stop()
 
 
-def _start(owner: object, config: SchedulerConfig, others: Mapping[str, Mapping[str, object]]) -> Embedded:
+def _start(owner: object, scheduler: Mapping[str, Any], others: Mapping[str, Mapping[str, object]]) -> Embedded:
     from scaler._embedded import Embedded
 
-    scheduler = {
-        key: value for key, value in vars(config).items() if key not in ("logging_config", "policy", "security")
-    }
-    scheduler |= {f"logging_{key}": value for key, value in vars(config.logging_config).items()}
-    scheduler |= vars(config.policy) | vars(config.security)
-    trusted = config.security.tls_ca or config.security.tls_cert
-    return Embedded(type(owner).__name__, {"[scheduler]": scheduler, **others}, trusted and os.path.abspath(trusted))
+    return Embedded(type(owner).__name__, {"[scheduler]": scheduler, **others}, trusted_certificate(scheduler))
 
 
 def _pairs(amounts: Mapping[str, int] | None) -> str | None:

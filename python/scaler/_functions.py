@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dis
 import enum
 import functools
 import re
@@ -16,6 +15,8 @@ from scaler._modules import Bundle, LocalModules
 from scaler._wrappers import Place, Rebound, Serialized
 
 if TYPE_CHECKING:
+    import dis
+
     from scaler._serializer import Serializer
 
 _GLOBAL_OPERATIONS = {"LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
@@ -32,6 +33,8 @@ _KNOWN_CODES = 4096
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    import dis
+
     yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -135,6 +138,11 @@ class FunctionPickler:
     def __init__(self) -> None:
         self._modules = LocalModules()
         self._codes: set[types.CodeType] = set()
+
+    @staticmethod
+    def prepare() -> None:
+        _noting_pickler()
+        global_names(name_of.__code__)
 
     def pickle(
         self, function: Any, serializer: Serializer | None, places: list[Place] | None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypedDict, TypeVar
 
@@ -66,6 +67,20 @@ def instance(key: str, value: T | None, kind: type[T]) -> T | None:
     if value is not None and not isinstance(value, kind):
         raise TypeError(f"{key} must be a {kind.__name__}, not {value!r}")
     return value
+
+
+def fields_of(key: str, value: object, kind: str) -> dict[str, Any]:
+    """Of a class of `scaler._config`, which is imported only by the programs that use one."""
+    if value is None:
+        return {}
+    from scaler import _config
+
+    return dict(vars(instance(key, value, getattr(_config, kind))))
+
+
+def trusted_certificate(security: Mapping[str, Any]) -> str | None:
+    path = security.get("tls_ca") or security.get("tls_cert")
+    return os.path.abspath(path) if path else None
 
 
 def whole_number(key: str, value: Any, least: int, most: int) -> int:

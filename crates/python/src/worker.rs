@@ -33,6 +33,9 @@ const LOADED_BYTES: u64 = 1 << 30;
 /// How long an idle worker keeps objects mapped, which keeps their memory from being freed.
 const MAPPING_LINGER: Duration = Duration::from_secs(1);
 
+/// After this much idleness, a new worker imports what its first tasks did not need.
+const WARMING_DELAY: Duration = Duration::from_millis(50);
+
 #[pyfunction]
 pub fn die_with_parent() -> std::io::Result<()> {
     Ok(rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?)
@@ -74,7 +77,7 @@ impl Worker {
             forks: context::forks(),
         };
         self.reporter.send(Capacity::default());
-        let (mut last_tidy, mut has_worked) = (Instant::now(), false);
+        let (mut last_tidy, mut has_worked, mut is_warm) = (Instant::now(), false, false);
         loop {
             while let Some(task) = runner.inbox.claim() {
                 runner.run(&task)?;
@@ -89,10 +92,17 @@ impl Worker {
                 last_tidy = Instant::now();
             }
             let inbox = &mut *runner.inbox;
-            let patience = if runner.objects.has_mappings() { MAPPING_LINGER } else { tidy_interval };
+            let patience = match (is_warm, runner.objects.has_mappings()) {
+                (false, _) => WARMING_DELAY,
+                (true, true) => MAPPING_LINGER,
+                (true, false) => tidy_interval,
+            };
             match py.detach(|| inbox.receive(patience))? {
                 Next::Offer => {}
                 Next::Lull => {
+                    if !std::mem::replace(&mut is_warm, true) {
+                        python!(py, "scaler._worker.runtime", "warm_up")?.call0()?;
+                    }
                     runner.objects.unmap();
                     py.check_signals()?;
                 }

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// How often the rings are read while workers have queues, which spares each task a system call.
-const POLL_INTERVAL: Duration = Duration::from_millis(4);
+const POLL_INTERVAL: Duration = Duration::from_millis(8);
 const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 /// After a change of workers, how soon the scheduler hears of it.
 const REPORT_DELAY: Duration = Duration::from_millis(100);

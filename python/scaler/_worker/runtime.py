@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import ast
 import atexit
 import contextlib
+import functools
 import gc
 import importlib
 import os
@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from scaler import _classes, _connection, _native, _outcomes, _pickling
 from scaler._errors import ProcessorDiedError
+from scaler._functions import FunctionPickler
 from scaler._worker.output import Relays
 from scaler._worker.spaces import Spaces
 from scaler._wrappers import Serialized, WithClasses
@@ -68,7 +69,17 @@ def _runtime(trim_bytes: int, symphony_service: str | None) -> Runtime:
     return SymphonyRuntime(trim_bytes, symphony_service)
 
 
+@functools.cache
+def warm_up() -> None:
+    """Imports and builds what pickling needs. It is left until a quiet moment, so that a cluster starts sooner."""
+    FunctionPickler().describe(lambda: None)
+    _pickling.dumps(lambda: None)
+    FunctionPickler.prepare()
+
+
 def _preload(specification: str) -> None:
+    import ast
+
     module, _, call = specification.partition(":")
     target: Any = importlib.import_module(module.strip())
     if not call:

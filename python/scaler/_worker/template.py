@@ -16,9 +16,12 @@ import sys
 import traceback
 from typing import NoReturn
 
-from scaler import _native, _pickling
+from scaler import _native
 from scaler._client import RUNTIME
 from scaler._worker import runtime
+
+# After this much quiet, it imports what later workers can then share.
+_WARMING_SECONDS = 0.05
 
 
 def main() -> None:
@@ -32,7 +35,6 @@ def main() -> None:
     control = socket.socket(fileno=os.dup(0))
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), 0)
-    _pickling.base_pickler()  # Workers share what is imported before the fork.
     # Otherwise a worker's first collection would copy every page that it shares with this process.
     gc.freeze()
     _Template(control, dict(pairs)).serve()
@@ -52,9 +54,14 @@ class _Template:
             signal.signal(number, lambda *_: None)
         try:
             self._tell(f"hello {_native.VERSION} {RUNTIME}")
+            patience: float | None = _WARMING_SECONDS
             while True:
-                readable, _, _ = select.select([self._control.fileno(), self._signals], [], [])
-                if self._signals in readable:
+                readable, _, _ = select.select([self._control.fileno(), self._signals], [], [], patience)
+                if not readable:
+                    patience = None
+                    runtime.warm_up()
+                    gc.freeze()
+                elif self._signals in readable:
                     os.read(self._signals, 4096)
                     self._reap()
                 elif not self._obey():

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 /// How much work the manager keeps for each slot, beyond the round trip to the scheduler.
-const MANAGER_RESERVE: Duration = Duration::from_millis(20);
+const MANAGER_RESERVE: Duration = Duration::from_millis(50);
 /// How much work a worker is given at once. It covers the time until the manager next looks.
-const WORKER_RESERVE: Duration = Duration::from_millis(10);
+const WORKER_RESERVE: Duration = Duration::from_millis(24);
 /// How many tasks the earlier mean counts for against new ones.
 const INERTIA: u64 = 8;
 

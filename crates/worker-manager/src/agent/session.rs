@@ -12,7 +12,7 @@ use super::{Agent, Machine, worker::Stage};
 /// A cancelled task has this long to end by itself, which spares a warm process when tasks are short.
 const CANCEL_GRACE: Duration = Duration::from_millis(50);
 /// Prefetched tasks go back once they would take this long for each slot.
-const HOARDING: Duration = Duration::from_millis(100);
+const HOARDING: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Session {
