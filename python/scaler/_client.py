@@ -201,6 +201,11 @@ class Client(Submitter):
     def __repr__(self) -> str:
         return f"<Client {self.address}{' disconnected' if self._is_disconnected else ''}>"
 
+    def _repr_html_(self) -> str:
+        from scaler import _notebook
+
+        return _notebook.of_client(self)
+
 
 def _restore(
     kind: type[Client], identity: int, fields: tuple[Any, ...], profiling: bool, serializer: Any, stream_output: bool

@@ -61,7 +61,7 @@ class SchedulerClusterCombo:
         memory_limit: int | str | None = None,
         max_tasks_per_worker: int | None = None,
     ) -> None:
-        n_workers = whole_number("n_workers", n_workers, 0, 2**32 - 1)
+        n_workers = self._n_workers = whole_number("n_workers", n_workers, 0, 2**32 - 1)
         security = fields_of("security_config", security_config, "SecurityConfig")
         address = address or f"{'tls' if security.get('tls_cert') and security['tls_key'] else 'tcp'}://127.0.0.1:0"
         scheduler = {
@@ -119,6 +119,11 @@ class SchedulerClusterCombo:
 
     def __repr__(self) -> str:
         return f"<SchedulerClusterCombo {self.get_address()}{'' if self._embedded.stop.alive else ' stopped'}>"
+
+    def _repr_html_(self) -> str:
+        from scaler import _notebook
+
+        return _notebook.of_cluster(self)
 
 
 class Scheduler:

@@ -172,6 +172,11 @@ class ScalerFuture(Future[T]):
         state = "pending" if self._handle.record() is None else "cancelled" if self.cancelled() else "finished"
         return f"<ScalerFuture {self._handle.id} {state}>"
 
+    def _repr_html_(self) -> str:
+        from scaler import _notebook
+
+        return _notebook.of_future(self)
+
     # `concurrent.futures.wait` and `as_completed` take `_condition`, then read `_state` and add to `_waiters`.
 
     if TYPE_CHECKING:

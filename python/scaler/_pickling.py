@@ -55,6 +55,10 @@ def base_pickler() -> Any:
     return _picklers(len(copyreg.dispatch_table))[0]
 
 
+def value_pickler() -> Any:
+    return _picklers(len(copyreg.dispatch_table))[1]
+
+
 @functools.lru_cache(1)
 def _picklers(registered_types: int) -> tuple[Any, Any]:
     """cloudpickle's, keeping the file names that tracebacks need; and one that is also quick with instances."""
