@@ -166,3 +166,35 @@ class Worker:
 
     def serve(self, runtime: Runtime, tidy_seconds: float) -> None:
         """Runs tasks until the manager dismisses it."""
+
+@final
+class PrivateSocket:
+    """A listening Unix socket that only this user reaches, for as long as this object exists."""
+
+    def __new__(cls) -> Self: ...
+    def detach(self) -> int:
+        """Gives up the descriptor to accept on."""
+
+@final
+class Replica:
+    """Registers with the ingress, and stays so. A socket that is a number is a port on loopback."""
+
+    def __new__(
+        cls,
+        ingress: str,
+        *,
+        token: str | None,
+        tls_ca: str | None,
+        pool: str,
+        concurrency: int,
+        sockets: list[tuple[str, PrivateSocket | int]],
+    ) -> Self: ...
+    def wait_until_registered(self, timeout: float) -> None: ...
+    def wait_until_broken(self) -> str | None:
+        """The name of an endpoint whose server has ended, or None once the replica has left."""
+
+    def leave(self, timeout: float) -> bool:
+        """Takes no more requests, and returns whether those that it has ended in time."""
+
+def redirect_ports(declared: list[int]) -> list[int]:
+    """The free ports on loopback that this process and its descendants will get when they ask for these."""

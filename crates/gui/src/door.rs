@@ -42,7 +42,7 @@ impl Door {
     /// Spends the link with this code, and gives the `Set-Cookie` header that it buys.
     pub fn redeem(&self, code: &str) -> Option<String> {
         let mut current = self.code.lock();
-        is_same(code, &current).then(|| {
+        current.matches(code).then(|| {
             *current = Token::random();
             format!("{}={}; Path=/; HttpOnly; SameSite=Lax", self.cookie_name(), self.session.reveal())
         })
@@ -61,14 +61,14 @@ impl Door {
         // The first daemon may have created the token since this process started.
         let load = || Token::load().ok().flatten().map(|token| self.token.get_or_init(|| token));
         scheme.eq_ignore_ascii_case("bearer")
-            && self.token.get().or_else(load).is_some_and(|token| is_same(given, token))
+            && self.token.get().or_else(load).is_some_and(|token| token.matches(given))
     }
 
     fn is_session(&self, cookie: &str) -> bool {
         cookie
             .trim()
             .split_once('=')
-            .is_some_and(|(name, value)| name == self.cookie_name() && is_same(value, &self.session))
+            .is_some_and(|(name, value)| name == self.cookie_name() && self.session.matches(value))
     }
 
     /// Any web site can point a name of its own at loopback, and would then be allowed to read an open server there.
@@ -82,11 +82,6 @@ impl Door {
     fn cookie_name(&self) -> String {
         format!("scaler_gui_{}", self.address.port)
     }
-}
-
-/// Hashes compare in constant time.
-fn is_same(given: &str, secret: &Token) -> bool {
-    blake3::hash(given.trim().as_bytes()) == blake3::hash(secret.reveal().as_bytes())
 }
 
 #[cfg(test)]

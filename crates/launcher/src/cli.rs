@@ -38,7 +38,11 @@ enum Command {
         file: PathBuf,
     },
     /// Print this user's token, for SCALER_TOKEN on another machine. If there is none, create it.
-    Token,
+    Token {
+        /// Print the token that web endpoints with requires_proxy_auth ask for instead. It grants nothing else.
+        #[arg(long)]
+        web: bool,
+    },
     /// Print a script that completes all of the commands, such as for `source <(scaler completions bash)`.
     Completions {
         /// The shell to write it for.
@@ -56,7 +60,7 @@ pub fn main() -> ExitCode {
         None => start(&file.unwrap_or_default()),
         Some(Command::Up(up)) => up.plan().map(launch),
         Some(Command::Check { file }) => check(&file),
-        Some(Command::Token) => Ok(token()),
+        Some(Command::Token { web }) => Ok(token(web)),
         Some(Command::Completions { shell }) => Ok(completions(shell)),
     };
     result.unwrap_or_else(|mistake| exit_with_usage(&mistake))
@@ -98,8 +102,9 @@ fn read_plan(file: &Path) -> Result<Plan, Error> {
     Plan::of(&Stack::from_file(file)?).map_err(|error| error.at(file.display()))
 }
 
-fn token() -> ExitCode {
+fn token(web: bool) -> ExitCode {
     let token = Token::load_or_create().unwrap_or_else(|error| exit_with(&error));
+    let token = if web { token.for_web() } else { token };
     print(format!("{}\n", token.reveal()).as_bytes())
 }
 

@@ -13,6 +13,8 @@ mod objects;
 mod plain;
 #[allow(unsafe_code)]
 mod raw;
+#[cfg(target_os = "linux")]
+mod replica;
 mod session;
 #[cfg(target_os = "linux")]
 mod worker;
@@ -30,9 +32,6 @@ use python;
 
 #[pymodule(gil_used = true)]
 mod _native {
-    #[cfg(target_os = "linux")]
-    #[pymodule_export]
-    use crate::worker::{Worker, die_with_parent};
     #[pymodule_export]
     use crate::{
         batch::Batch,
@@ -44,6 +43,12 @@ mod _native {
         graph::submit_graph,
         handle::Handle,
         session::Session,
+    };
+    #[cfg(target_os = "linux")]
+    #[pymodule_export]
+    use crate::{
+        replica::{PrivateSocket, Replica, redirect_ports},
+        worker::{Worker, die_with_parent},
     };
 
     #[pyo3::pyfunction]

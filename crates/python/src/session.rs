@@ -57,7 +57,18 @@ pub fn raise(py: Python<'_>, error: &ClientError) -> PyErr {
     error_named(py, name, &error.to_string())
 }
 
-fn parse(address: &str) -> PyResult<Address> {
+/// Without a token, the user's own is used.
+pub fn credentials(token: Option<&str>, tls_ca: Option<PathBuf>) -> PyResult<Credentials> {
+    let token = token.map_or_else(Token::load, |token| Ok(Some(Token::new(token))));
+    let token = token.map_err(|error| PyConnectionError::new_err(error.to_string()))?;
+    Ok(Credentials { token, tls_ca, ..Credentials::default() })
+}
+
+pub fn duration(seconds: f64) -> Duration {
+    Duration::from_secs_f64(seconds.max(0.0).min(u32::MAX.into()))
+}
+
+pub fn parse(address: &str) -> PyResult<Address> {
     address.parse().map_err(|error| PyValueError::new_err(format!("{error}")))
 }
 
@@ -145,14 +156,11 @@ impl Session {
         heartbeat_interval: f64,
         pickler: Py<PyAny>,
     ) -> PyResult<Self> {
-        let token = token.map_or_else(Token::load, |token| Ok(Some(Token::new(token))));
-        let token = token.map_err(|error| PyConnectionError::new_err(error.to_string()))?;
-        let duration = |seconds: f64| Duration::from_secs_f64(seconds.max(0.0).min(u32::MAX.into()));
         let options = Options {
             address: parse(address)?,
             shortcut,
             storage_address: storage.map(parse).transpose()?,
-            credentials: Credentials { token, tls_ca, ..Credentials::default() },
+            credentials: credentials(token, tls_ca)?,
             timeout: duration(timeout),
             heartbeat_interval: duration(heartbeat_interval),
         };

@@ -107,7 +107,7 @@ impl Connection {
     }
 }
 
-async fn open_public(options: &LinkOptions) -> Result<Box<dyn Stream>, LinkError> {
+pub(crate) async fn open_public(options: &LinkOptions) -> Result<Box<dyn Stream>, LinkError> {
     let address = options.address.dialable();
     let stream = TcpStream::connect((address.host.as_str(), address.port)).await.map_err(unreachable)?;
     // Dialling an unused local port often enough ends with the kernel connecting the socket to itself.

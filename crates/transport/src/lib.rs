@@ -9,12 +9,14 @@ mod error;
 mod gate;
 mod handshake;
 mod link;
+mod listener;
 mod private;
 mod routers;
 mod scanner;
 mod server;
 mod tls;
 mod token;
+pub mod tunnel;
 
 #[cfg(test)]
 mod fuzz;
@@ -22,7 +24,11 @@ mod fuzz;
 use std::{path::PathBuf, time::Duration};
 
 pub use error::{BindError, LinkError};
+pub use gate::Stream;
 pub use link::{Link, LinkEvent, LinkOptions};
+pub use listener::{Incoming, Listener};
+#[cfg(target_os = "linux")]
+pub use private::{Endpoint as PrivateEndpoint, listen as listen_privately};
 pub use server::{Departure, Server, ServerEvent, ServerOptions};
 pub use token::{Token, TokenError};
 

@@ -1,6 +1,6 @@
 //! The listening socket on the inner side of a gate.
 
-pub(crate) use platform::*;
+pub use platform::*;
 
 /// A Unix socket that is made in a 0700 directory and unlinked at once. It is reached through this process's
 /// descriptor for it, which only the same user may follow, and no kill can leave a file behind.
@@ -18,12 +18,12 @@ mod platform {
     use rustix::fs::{Mode, OFlags, open};
     pub(crate) use tokio::net::{UnixListener as Listener, UnixStream as PrivateStream};
 
-    pub(crate) struct Endpoint {
+    pub struct Endpoint {
         _inode: OwnedFd,
         path: String,
     }
 
-    pub(crate) fn listen() -> io::Result<(std::os::unix::net::UnixListener, Endpoint)> {
+    pub fn listen() -> io::Result<(std::os::unix::net::UnixListener, Endpoint)> {
         let mut builder = tempfile::Builder::new();
         builder.prefix("scaler-").permissions(Permissions::from_mode(0o700));
         let directory = builder.tempdir().or_else(|_| builder.tempdir_in("/dev/shm"))?;
@@ -40,11 +40,16 @@ mod platform {
     }
 
     impl Endpoint {
-        pub fn for_zeromq(&self) -> String {
+        /// Where this user's processes on this machine reach it, for as long as this exists.
+        pub fn path(&self) -> &str {
+            &self.path
+        }
+
+        pub(crate) fn for_zeromq(&self) -> String {
             format!("ipc://{}", self.path)
         }
 
-        pub async fn connect(&self) -> io::Result<PrivateStream> {
+        pub(crate) async fn connect(&self) -> io::Result<PrivateStream> {
             PrivateStream::connect(&self.path).await
         }
     }
@@ -57,9 +62,9 @@ mod platform {
 
     pub(crate) use tokio::net::{TcpListener as Listener, TcpStream as PrivateStream};
 
-    pub(crate) struct Endpoint(SocketAddr);
+    pub struct Endpoint(SocketAddr);
 
-    pub(crate) fn listen() -> io::Result<(std::net::TcpListener, Endpoint)> {
+    pub fn listen() -> io::Result<(std::net::TcpListener, Endpoint)> {
         let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
         listener.set_nonblocking(true)?;
         let address = listener.local_addr()?;
@@ -67,11 +72,11 @@ mod platform {
     }
 
     impl Endpoint {
-        pub fn for_zeromq(&self) -> String {
+        pub(crate) fn for_zeromq(&self) -> String {
             format!("tcp://{}", self.0)
         }
 
-        pub async fn connect(&self) -> io::Result<PrivateStream> {
+        pub(crate) async fn connect(&self) -> io::Result<PrivateStream> {
             PrivateStream::connect(self.0).await
         }
     }

@@ -14,21 +14,19 @@ use bytes::Bytes;
 use rustc_hash::{FxHashMap, FxHashSet};
 use scaler_protocol::{Address, Farewell, Goodbye, Message, PeerId, Role, printable};
 use tokio::{
-    net::{TcpListener, TcpSocket, TcpStream},
     task::{AbortHandle, JoinSet},
     time::Interval,
 };
-use tokio_rustls::TlsAcceptor;
 use zeromq::ZmqMessage;
 
 use crate::{
-    BindError, Credentials, HANDSHAKE_DEADLINE, LINGER, TICK,
+    BindError, Credentials, HANDSHAKE_DEADLINE, Incoming, LINGER, Listener, TICK,
     channel::{Channel, decode_alone, encode_alone},
-    gate::{self, GateError, Pass, Stream},
+    gate::{self, GateError, Pass},
     handshake::{Reception, Verdict},
     private,
     routers::{Arrival, Generation, Routers},
-    ticker, tls,
+    ticker,
 };
 
 /// How many waiting frames one call of `next` takes, so that replies and heartbeats get their turn.
@@ -91,12 +89,10 @@ enum Stage {
 /// Serves any number of [`Link`](crate::Link)s.
 pub struct Server {
     options: ServerOptions,
-    address: Address,
     siblings: Vec<(Role, Address)>,
-    listener: TcpListener,
+    listener: Listener,
     /// After an error such as running out of descriptors, accepting pauses until the next tick.
     accepting: bool,
-    acceptor: Option<TlsAcceptor>,
     routers: Routers,
     turn: usize,
     gates: JoinSet<PeerId>,
@@ -109,20 +105,13 @@ pub struct Server {
 
 impl Server {
     pub async fn bind(address: &Address, options: ServerOptions) -> Result<Self, BindError> {
-        let acceptor = address.tls.then(|| tls::acceptor(&options.credentials)).transpose();
-        let acceptor = acceptor.map_err(|cause| BindError::Tls(address.clone(), cause))?;
-        let (listener, port) = listen(address).await.map_err(|error| match error.kind() {
-            io::ErrorKind::AddrInUse => BindError::Taken(address.clone()),
-            _ => BindError::Listen(address.clone(), error),
-        })?;
+        let listener = Listener::bind(address, &options.credentials).await?;
         let routers = Routers::bind().map_err(|error| BindError::Private(error.to_string()))?;
         Ok(Self {
             options,
-            address: Address { port, ..address.clone() },
             siblings: Vec::new(),
             listener,
             accepting: true,
-            acceptor,
             routers,
             turn: 0,
             gates: JoinSet::new(),
@@ -136,7 +125,7 @@ impl Server {
 
     /// Where it listens, with the real port if it was asked for any.
     pub fn address(&self) -> &Address {
-        &self.address
+        self.listener.address()
     }
 
     /// The private endpoint, by which this user's processes on this machine may skip the gate but not the handshake.
@@ -247,15 +236,16 @@ impl Server {
         }
     }
 
-    fn on_accept(&mut self, accepted: io::Result<(TcpStream, SocketAddr)>) {
-        let (stream, origin) = match accepted {
+    fn on_accept(&mut self, accepted: io::Result<Incoming>) {
+        let incoming = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
-                tracing::warn!("cannot accept a connection on {}: {error}", self.address);
+                tracing::warn!("cannot accept a connection on {}: {error}", self.address());
                 self.accepting = false;
                 return;
             }
         };
+        let origin = incoming.origin;
         let mut identity = [0; 16];
         identity[..8].copy_from_slice(&GATED);
         identity[8..].copy_from_slice(&self.next_peer.to_be_bytes());
@@ -263,9 +253,8 @@ impl Server {
         let id = self.enrol(generation, Bytes::copy_from_slice(&identity), Some(origin));
         let trusted = Arc::new(AtomicBool::new(false));
         let pass = Pass { socket_type: "DEALER", identity, trusted: trusted.clone() };
-        let acceptor = self.acceptor.clone();
         let gate = self.gates.spawn(async move {
-            match run_gate(stream, acceptor, &endpoint, pass).await {
+            match run_gate(incoming, &endpoint, pass).await {
                 Err(GateError::Violation(violation)) => {
                     tracing::warn!("closed a connection from {origin}: {violation}")
                 }
@@ -384,28 +373,6 @@ impl Server {
     }
 }
 
-async fn listen(address: &Address) -> io::Result<(TcpListener, u16)> {
-    // A name such as localhost is reached over IPv4 by more peers than over IPv6.
-    let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await?.min_by_key(SocketAddr::is_ipv6);
-    let found = found.ok_or(io::ErrorKind::AddrNotAvailable)?;
-    let socket = if found.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(found)?;
-    let listener = socket.listen(4096)?;
-    let port = listener.local_addr()?.port();
-    Ok((listener, port))
-}
-
-async fn run_gate(
-    stream: TcpStream,
-    acceptor: Option<TlsAcceptor>,
-    endpoint: &private::Endpoint,
-    pass: Pass,
-) -> Result<(), GateError> {
-    stream.set_nodelay(true)?;
-    let public: Box<dyn Stream> = match acceptor {
-        Some(acceptor) => Box::new(acceptor.accept(stream).await?),
-        None => Box::new(stream),
-    };
-    gate::relay(public, endpoint.connect().await?, pass).await
+async fn run_gate(incoming: Incoming, endpoint: &private::Endpoint, pass: Pass) -> Result<(), GateError> {
+    gate::relay(incoming.open().await?, endpoint.connect().await?, pass).await
 }

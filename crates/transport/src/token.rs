@@ -83,6 +83,17 @@ impl Token {
         Ok(())
     }
 
+    /// The token that web endpoints ask for. It grants nothing else, and does not give this one away.
+    pub fn for_web(&self) -> Self {
+        let key = blake3::derive_key("scaler-rs web endpoints", self.0.as_bytes());
+        Self(blake3::Hash::from_bytes(key).to_hex().to_string())
+    }
+
+    /// Compares in constant time.
+    pub fn matches(&self, given: &str) -> bool {
+        blake3::hash(given.trim().as_bytes()) == blake3::hash(self.0.as_bytes())
+    }
+
     /// Evidence that `side` holds the token, good for this pair of nonces alone.
     pub(crate) fn prove(&self, side: &str, dialler_nonce: &[u8], server_nonce: &[u8]) -> blake3::Hash {
         let key = blake3::hash(self.0.as_bytes());

@@ -1,0 +1,121 @@
+//! What changes in a message's head as it passes through.
+
+use hyper::{
+    HeaderMap, Version,
+    header::{self, HeaderName, HeaderValue},
+    http::{request, response, uri::PathAndQuery},
+};
+
+use super::refusal::Refusal;
+
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
+const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+
+/// The other end of a connection.
+pub(super) struct Visitor {
+    pub address: HeaderValue,
+    /// A process on this machine may be a reverse proxy, and is believed about whom it acts for.
+    pub is_local: bool,
+    pub tls: bool,
+}
+
+pub(super) fn asks_for_websocket(headers: &HeaderMap) -> bool {
+    headers.get(header::UPGRADE).is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
+}
+
+/// Moves the first `prefix_length` bytes of the path into a header, and says who asks.
+pub(super) fn for_replica(head: &mut request::Parts, prefix_length: usize, visitor: &Visitor) -> Result<(), Refusal> {
+    let malformed = || Refusal::BadRequest("the URL is malformed".into());
+    let target = head.uri.path_and_query().ok_or_else(malformed)?.as_str();
+    let (prefix, rest) = target.split_at_checked(prefix_length).ok_or_else(malformed)?;
+    let prefix = HeaderValue::from_str(prefix).map_err(|_| malformed())?;
+    let rest = if rest.starts_with('/') { rest.parse::<PathAndQuery>() } else { format!("/{rest}").parse() };
+    head.uri = rest.map_err(|_| malformed())?.into();
+    head.version = Version::HTTP_11;
+
+    let headers = &mut head.headers;
+    let (is_websocket, is_chunked) = (asks_for_websocket(headers), headers.contains_key(header::TRANSFER_ENCODING));
+    remove_hop_by_hop(headers);
+    headers.remove(header::EXPECT);
+    if is_websocket {
+        mark_as_websocket(headers);
+    }
+    if is_chunked {
+        headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    let host = headers.entry(header::HOST).or_insert(HeaderValue::from_static("localhost")).clone();
+    let scheme = HeaderValue::from_static(if visitor.tls { "https" } else { "http" });
+    for (name, value) in [(FORWARDED_FOR, visitor.address.clone()), (FORWARDED_HOST, host), (FORWARDED_PROTO, scheme)] {
+        if !(visitor.is_local && headers.contains_key(&name)) {
+            headers.insert(name, value);
+        }
+    }
+    if !visitor.is_local {
+        headers.remove(header::FORWARDED);
+    }
+    headers.insert(FORWARDED_PREFIX, prefix);
+    Ok(())
+}
+
+pub(super) fn for_visitor(head: &mut response::Parts, is_websocket: bool) {
+    head.version = Version::HTTP_11;
+    remove_hop_by_hop(&mut head.headers);
+    if is_websocket {
+        mark_as_websocket(&mut head.headers);
+    }
+}
+
+fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    if headers.remove(header::TRANSFER_ENCODING).is_some() {
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    let lists: Vec<_> = headers.get_all(header::CONNECTION).iter().cloned().collect();
+    for name in lists.iter().filter_map(|list| list.to_str().ok()).flat_map(|list| list.split(',')) {
+        headers.remove(name.trim());
+    }
+    for name in [header::CONNECTION, KEEP_ALIVE, header::PROXY_AUTHORIZATION, header::TE, header::UPGRADE] {
+        headers.remove(name);
+    }
+}
+
+fn mark_as_websocket(headers: &mut HeaderMap) {
+    headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+#[cfg(test)]
+mod tests {
+    use hyper::Request;
+
+    use super::*;
+
+    fn passed_on(is_local: bool) -> request::Parts {
+        let request = Request::get("/app/label?x=1")
+            .header("connection", "x-private, x-forwarded-prefix")
+            .header("x-private", "1")
+            .header("x-forwarded-for", "192.0.2.1")
+            .header("x-forwarded-prefix", "/elsewhere")
+            .header("upgrade", "h2c");
+        let (mut head, ()) = request.body(()).unwrap().into_parts();
+        let visitor = Visitor { address: HeaderValue::from_static("198.51.100.7"), is_local, tls: false };
+        for_replica(&mut head, "/app/label".len(), &visitor).unwrap();
+        head
+    }
+
+    #[test]
+    fn the_prefix_moves_to_a_header_and_headers_for_one_hop_go() {
+        let head = passed_on(false);
+        assert_eq!(head.uri, "/?x=1");
+        assert_eq!(head.headers[FORWARDED_PREFIX], "/app/label");
+        assert!(["connection", "x-private", "upgrade"].iter().all(|name| !head.headers.contains_key(*name)));
+    }
+
+    #[test]
+    fn only_a_local_visitor_may_speak_for_another() {
+        assert_eq!(passed_on(false).headers[FORWARDED_FOR], "198.51.100.7");
+        assert_eq!(passed_on(true).headers[FORWARDED_FOR], "192.0.2.1");
+    }
+}

@@ -1,0 +1,212 @@
+//! The ingress and real replicas, with the test playing both the visitor and the app's server.
+
+use std::{
+    io::{BufRead, BufReader, Read, Write},
+    net::TcpStream,
+    os::unix::net::{UnixListener, UnixStream},
+    sync::mpsc::{Receiver, channel},
+    thread,
+    time::Duration,
+};
+
+use scaler_ingress::{Ingress, Replica, Route, Settings, Socket};
+use scaler_transport::{Credentials, LinkError, Token};
+use tempfile::TempDir;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const POOL: &str = "app/f";
+
+struct Stage {
+    ingress: Ingress,
+    demand: Receiver<u32>,
+}
+
+/// A replica that takes one request at a time.
+struct App {
+    replica: Replica,
+    listener: UnixListener,
+    _directory: TempDir,
+}
+
+fn credentials(token: &str) -> Credentials {
+    Credentials { token: Some(Token::new(token)), ..Credentials::default() }
+}
+
+fn route() -> Route {
+    let [app, label, pool, endpoint] = ["app", "f", POOL, "f"].map(String::from);
+    Route { app, label, pool, endpoint, parameters: Vec::new(), requires_token: false, hold: PATIENCE, timeout: None }
+}
+
+impl Stage {
+    fn new(route: Route) -> Self {
+        let any = || "tcp://127.0.0.1:0".parse().unwrap();
+        let settings = Settings { http_address: any(), tunnel_address: any(), credentials: credentials("secret") };
+        let (report, demand) = channel();
+        let ingress = Ingress::start(settings, move |_, count| report.send(count).unwrap_or_default()).unwrap();
+        ingress.set_routes(vec![route]);
+        Self { ingress, demand }
+    }
+
+    fn start_app(&self, token: &str, is_within_reach: bool) -> App {
+        let directory = TempDir::new().unwrap();
+        let path = directory.path().join("socket").to_str().unwrap().to_owned();
+        let listener = UnixListener::bind(&path).unwrap();
+        let socket = if is_within_reach { Socket::unix(&path).unwrap() } else { Socket::Unix { path, inode: (0, 0) } };
+        let address = self.ingress.tunnel_address().clone();
+        let replica = Replica::start(address, credentials(token), POOL.into(), 1, vec![("f".into(), socket)]).unwrap();
+        App { replica, listener, _directory: directory }
+    }
+
+    fn app(&self, is_within_reach: bool) -> App {
+        let app = self.start_app("secret", is_within_reach);
+        app.replica.wait_until_registered(PATIENCE).unwrap();
+        app
+    }
+
+    fn ask(&self, method: &str, path: &str) -> TcpStream {
+        let mut visitor = TcpStream::connect(("127.0.0.1", self.ingress.http_address().port)).unwrap();
+        visitor.set_read_timeout(Some(PATIENCE)).unwrap();
+        let head = format!("{method} /app/f{path} HTTP/1.1\r\nHost: here\r\nConnection: close\r\n\r\n");
+        visitor.write_all(head.as_bytes()).unwrap();
+        visitor
+    }
+
+    fn await_demand(&self, count: u32) {
+        while self.demand.recv_timeout(PATIENCE).unwrap() != count {}
+    }
+}
+
+impl App {
+    /// Takes a new connection, and the request on it.
+    fn expect(&self, request: &str) -> UnixStream {
+        let (connection, _) = self.listener.accept().unwrap();
+        expect_on(&connection, request);
+        connection
+    }
+}
+
+fn expect_on(connection: &UnixStream, request: &str) {
+    connection.set_read_timeout(Some(PATIENCE)).unwrap();
+    let lines = BufReader::new(connection).lines().map(Result::unwrap);
+    let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+    assert_eq!(head[0], format!("{request} HTTP/1.1"));
+}
+
+fn answer(mut connection: &UnixStream) {
+    connection.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok").unwrap();
+}
+
+fn status(mut visitor: TcpStream) -> u16 {
+    let mut response = String::new();
+    visitor.read_to_string(&mut response).unwrap();
+    response.split(' ').nth(1).unwrap().parse().unwrap()
+}
+
+#[test]
+fn held_requests_are_served_in_order_on_one_connection_and_the_demand_follows_them() {
+    for is_within_reach in [true, false] {
+        let stage = Stage::new(route());
+        let visitors = [1, 2, 3].map(|number| {
+            let visitor = stage.ask("POST", &format!("/{number}"));
+            stage.await_demand(number);
+            visitor
+        });
+
+        let app = stage.app(is_within_reach);
+        let connection = app.expect("POST /1");
+        for request in ["POST /2", "POST /3"] {
+            answer(&connection);
+            expect_on(&connection, request);
+        }
+        answer(&connection);
+
+        assert_eq!(visitors.map(status), [200; 3]);
+        stage.await_demand(0);
+    }
+}
+
+#[test]
+fn a_held_request_ends_when_its_visitor_leaves_its_pool_fails_its_route_goes_or_its_time_is_up() {
+    let stage = Stage::new(route());
+    let held = || {
+        let visitor = stage.ask("GET", "");
+        stage.await_demand(1);
+        visitor
+    };
+
+    drop(held());
+    stage.await_demand(0);
+
+    let visitor = held();
+    stage.ingress.fail(POOL);
+    assert_eq!(status(visitor), 502);
+    stage.await_demand(0);
+
+    let visitor = held();
+    stage.ingress.set_routes(Vec::new());
+    assert_eq!(status(visitor), 404);
+
+    stage.ingress.set_routes(vec![Route { hold: Duration::from_millis(10), ..route() }]);
+    assert_eq!(status(stage.ask("GET", "")), 503);
+}
+
+#[test]
+fn a_replica_leaves_only_once_its_request_has_ended() {
+    let stage = Stage::new(route());
+    let app = stage.app(false);
+    let visitor = stage.ask("POST", "");
+    let connection = app.expect("POST /");
+
+    thread::scope(|scope| {
+        let leaving = scope.spawn(|| app.replica.leave(PATIENCE));
+        let (next, successor) = (stage.ask("POST", "/next"), stage.app(true));
+        answer(&successor.expect("POST /next"));
+        assert_eq!(status(next), 200);
+        assert!(!leaving.is_finished());
+        answer(&connection);
+        assert!(leaving.join().unwrap());
+    });
+
+    assert_eq!(status(visitor), 200);
+}
+
+#[test]
+fn a_request_that_a_dead_server_never_saw_goes_to_another_and_the_replica_learns_of_it() {
+    for is_within_reach in [true, false] {
+        let stage = Stage::new(route());
+        let App { replica, listener, _directory } = stage.app(is_within_reach);
+        drop(listener);
+
+        let visitor = stage.ask("POST", "");
+
+        assert_eq!(replica.wait_until_broken().as_deref(), Some("f"));
+        answer(&stage.app(true).expect("POST /"));
+        assert_eq!(status(visitor), 200);
+    }
+}
+
+#[test]
+fn a_request_that_was_broken_off_is_repeated_once_and_only_if_that_is_harmless() {
+    let stage = Stage::new(route());
+    let app = stage.app(true);
+
+    for (method, attempts) in [("POST", 1), ("GET", 2)] {
+        let visitor = stage.ask(method, "");
+        (0..attempts).for_each(|_| drop(app.expect(&format!("{method} /"))));
+        assert_eq!(status(visitor), 502);
+    }
+}
+
+#[test]
+fn a_response_that_does_not_begin_in_time_is_a_504() {
+    let stage = Stage::new(Route { timeout: Some(Duration::from_millis(10)), ..route() });
+    let _app = stage.app(true);
+    assert_eq!(status(stage.ask("GET", "")), 504);
+}
+
+#[test]
+fn a_replica_needs_the_clusters_token_and_not_the_one_for_the_web() {
+    let stage = Stage::new(route());
+    let app = stage.start_app(Token::new("secret").for_web().reveal(), true);
+    assert!(matches!(app.replica.wait_until_registered(PATIENCE), Err(LinkError::Unauthorized(_))));
+}
