@@ -30,9 +30,6 @@ class ScalerBackend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[mis
 
     supports_retrieve_callback = True
     default_n_jobs = -1
-    # A task costs little, and short batches leave no worker idle at the end.
-    MIN_IDEAL_BATCH_DURATION = 0.05
-    MAX_IDEAL_BATCH_DURATION = 0.5
 
     def __init__(self, client: Client | ClientView | None = None, nesting_level: int | None = None) -> None:
         if not isinstance(client, Client | ClientView | None):
@@ -110,10 +107,12 @@ def _pickler() -> Any:
             self._kind = getattr(sys.modules.get("numpy"), "ndarray", None)
 
         def reducer_override(self, value: Any) -> object:
-            if type(value) is self._kind and value.nbytes >= _SHARED_BYTES and not value.dtype.hasobject:
-                self._arrays.append(value)
-                return _array, (len(self._arrays) - 1,)
-            return super().reducer_override(value)
+            if type(value) is not self._kind:
+                return super().reducer_override(value) if callable(value) else NotImplemented
+            if value.nbytes < _SHARED_BYTES or value.dtype.hasobject:
+                return NotImplemented
+            self._arrays.append(value)
+            return _array, (len(self._arrays) - 1,)
 
     return Pickler
 
