@@ -5,6 +5,7 @@
 using Tasks = import "tasks.capnp";
 using Storage = import "storage.capnp";
 using Monitor = import "monitor.capnp";
+using State = import "state.capnp";
 
 struct Frame {
   # A frame with no messages is a heartbeat. It costs no credit.
@@ -60,6 +61,9 @@ struct Message {
     retire @35 :Tasks.Retire;
     launched @36 :Monitor.Launched;
     owners @37 :Storage.Owners;
+
+    request @38 :State.Request;
+    reply @39 :State.Reply;
   }
 }
 

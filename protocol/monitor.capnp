@@ -43,7 +43,7 @@ struct WorkerStatus {
   name @0 :Text;
   manager @1 :Text;
   pid @2 :UInt32;
-  state @3 :Text;     # starting, idle, running or waiting.
+  state @3 :Text;     # starting, idle, running, waiting or container.
   function @4 :Text;  # What it is running.
   usage @5 :Usage;
   queued @6 :UInt32;  # Prefetched behind the running task.
@@ -127,6 +127,33 @@ struct StorageStatus {
   largest @5 :List(ObjectStatus);
 }
 
+struct PoolStatus {
+  app @0 :Text;
+  name @1 :Text;  # The function or class, with any parameters.
+  containers @2 :UInt32;  # Those that serve.
+  starting @3 :UInt32;
+  outdated @4 :UInt32;  # Of an earlier deployment, or on their way out.
+  running @5 :UInt64;   # Calls and requests.
+  queued @6 :UInt64;
+  usage @7 :Usage;
+  problem @8 :Text;  # Why its last container failed, or its next cannot start.
+}
+
+struct AppStatus {
+  name @0 :Text;
+  state @1 :Text;  # deployed, running or detached.
+  functions @2 :UInt32;
+}
+
+struct DurableStatus {
+  # What outlives clients.
+  onDisk @0 :Bool;
+  calls @1 :TaskCounts;    # Spawned calls that are kept. All that are pending count as queued.
+  queues @2 :List(Count);  # The largest, each with its items.
+  dicts @3 :List(Count);
+  apps @4 :List(AppStatus);
+}
+
 struct Status {
   instance @0 :Text;  # Changes when the scheduler restarts, and its counters with it.
   timeMs @1 :UInt64;
@@ -144,4 +171,6 @@ struct Status {
   events @13 :List(ClusterEvent);  # The latest, oldest first.
   spans @14 :List(Span);           # Since the last report.
   storage @15 :StorageStatus;
+  pools @16 :List(PoolStatus);
+  durable @17 :DurableStatus;
 }

@@ -43,6 +43,16 @@ struct Spec {
   profile @15 :Bool;
   streamOutput @16 :Bool;
   graph @17 :UInt64;  # The id of the first task of the graph that these belong to, or 0. For monitors.
+
+  pool @18 :Text;  # If not empty, only a container of this pool runs it.
+  resident @19 :Bool;
+  # It becomes a container of `pool`, on an ordinary manager: it gets a new process, which ends with it, and holds
+  # its amounts but no slot.
+  origin @20 :UInt64;  # The container that this was submitted from, through any nesting, or 0.
+
+  retryDelayMs @21 :UInt32;     # How long to wait before the first of `retries`.
+  retryBackoff @22 :Float32;    # What each further wait is multiplied by.
+  retryDelayMaxMs @23 :UInt32;
 }
 
 struct Input {
@@ -159,6 +169,9 @@ struct Join {
   launchedBy @8 :Text;
   # The name of the dynamic manager that started this one, if any. That one has no slots itself: the Scale that it is
   # sent counts the workers of all the managers that it has started.
+
+  pool @9 :Text;          # If not empty, this is a container, and runs that pool's tasks alone.
+  container @10 :UInt64;  # The id of the resident task that it is.
 }
 
 struct Capacity {
@@ -167,11 +180,18 @@ struct Capacity {
   draining @2 :Bool;    # It is leaving, and will not grow again.
 }
 
+enum Stance {
+  working @0;
+  waiting @1;  # For tasks of its own. It lends its slot to deeper ones.
+  parked @2;   # For anything else, such as a queue. It lends its slot to any task.
+  crowded @3;  # It would be parked, but too many on its manager are. It counts as waiting.
+}
+
 struct Progress {
-  # Sent for a run that has lasted a few milliseconds, and when it starts or stops waiting for deeper tasks.
+  # Sent for a run that has lasted a few milliseconds, and when its stance changes.
   run @0 :UInt64;
   worker @1 :UInt32;
-  waiting @2 :Bool;
+  stance @2 :Stance;
 }
 
 struct Recall {
@@ -191,6 +211,6 @@ struct Scale {
 
 struct Retire {
   # From a manager that launches others, naming one of them. The scheduler passes it on, and that one then takes no
-  # more tasks, lets the running ones finish however long they take, and exits.
+  # more tasks, lets the running ones finish however long they take, and exits. A container is sent it too.
   name @0 :Text;
 }

@@ -6,25 +6,31 @@
 1024
 """
 
+import importlib as _importlib
 import typing as _typing
 
 from scaler import _aliases, _native
 from scaler._client import Client, ClientView
 from scaler._cluster import Scheduler, SchedulerClusterCombo
 from scaler._errors import (
+    AlreadyExistsError,
     ClientQuitException,
     ClientShutdownException,
     ConnectTimeoutError,
     DeserializeObjectError,
     DisconnectedError,
+    InvalidError,
     MissingObjects,
+    NotFoundError,
     NoWorkerError,
     ObjectStorageException,
     OutOfMemoryError,
+    OutputExpiredError,
     ProcessorDiedError,
     RefusedError,
     ScalerError,
     SchedulerError,
+    StateStorageError,
     TaskExceptionNotSerializableError,
     TaskTimeoutError,
     WorkerDiedError,
@@ -35,25 +41,35 @@ from scaler._serializer import Serializer
 
 if _typing.TYPE_CHECKING:
     from scaler._config import PolicyConfig, SchedulerConfig, SecurityConfig
+    from scaler._state.calls import FunctionCall
+    from scaler._state.dicts import Dict
+    from scaler._state.queues import Queue
 
 __version__: str = _native.VERSION
 
 __all__ = [
+    "AlreadyExistsError",
     "Client",
     "ClientQuitException",
     "ClientShutdownException",
     "ClientView",
     "ConnectTimeoutError",
     "DeserializeObjectError",
+    "Dict",
     "DisconnectedError",
+    "FunctionCall",
+    "InvalidError",
     "MissingObjects",
     "NoWorkerError",
+    "NotFoundError",
     "ObjectReference",
     "ObjectStorageException",
     "OutOfMemoryError",
+    "OutputExpiredError",
     "PolicyConfig",
     "ProcessorDiedError",
     "ProfileResult",
+    "Queue",
     "RefusedError",
     "ScalerError",
     "ScalerFuture",
@@ -63,21 +79,30 @@ __all__ = [
     "SchedulerError",
     "SecurityConfig",
     "Serializer",
+    "StateStorageError",
     "TaskExceptionNotSerializableError",
     "TaskTimeoutError",
     "WorkerDiedError",
     "__version__",
 ]
 
+# Imported on first use, so that `import scaler` is quick for the programs that use none of them.
+_HOMES = {
+    "_config": ("PolicyConfig", "SchedulerConfig", "SecurityConfig"),
+    "_state.calls": ("FunctionCall",),
+    "_state.dicts": ("Dict",),
+    "_state.queues": ("Queue",),
+}
+_SUBMODULES = ("dask", "exception", "joblib")
+
 _aliases.install()
 
 
 def __getattr__(name: str) -> object:
-    if name in __all__:
-        from scaler import _config  # Dataclasses are slow to import, and few programs use these.
-
-        return getattr(_config, name)
-    return _aliases.attribute(__name__, name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(_importlib.import_module(f"scaler.{home}"), name))
+    return _importlib.import_module(f"scaler.{name}") if name in _SUBMODULES else _aliases.attribute(__name__, name)
 
 
 def __dir__() -> list[str]:

@@ -27,6 +27,8 @@ RUNTIME = f"python{sys.version_info.major}.{sys.version_info.minor}"
 
 _DEFAULT_SERIALIZER = DefaultSerializer()
 _scopes = itertools.count()
+# Those that the program has connected itself.
+open_clients: weakref.WeakSet[Client] = weakref.WeakSet()
 
 
 class Client(Submitter):
@@ -71,6 +73,7 @@ class Client(Submitter):
         )
         self._configure(route, profiling, None if type(serializer) is DefaultSerializer else serializer, stream_output)
         self._connection  # noqa: B018 (connecting now reports a wrong address where it was given)
+        open_clients.add(self)
 
     def _configure(self, route: Route, profiling: bool, serializer: Serializer | None, stream_output: bool) -> None:
         self._route = route
@@ -83,15 +86,19 @@ class Client(Submitter):
         self._cluster: SchedulerClusterCombo | None = None
 
     @classmethod
-    def local(cls, n_workers: int | None = None, **options: Any) -> Self:
+    def local(
+        cls, n_workers: int | None = None, *, state_dir: str | os.PathLike[str] | None = None, **options: Any
+    ) -> Self:
         """A client with a cluster of its own, by default one worker for each usable CPU. Disconnecting stops it.
 
-        Further keywords are those of `Client`.
+        `state_dir` is where it keeps spawned calls, queues and dicts for the next. Further keywords are those of `Client`.
         """
         if n_workers == 0:
             raise ValueError("n_workers must be at least 1, or no task would ever run")
         count = _native.usable_cpus() if n_workers is None else n_workers
-        cluster = SchedulerClusterCombo(count, protected=False, logging_level="ERROR", logging_paths=("/dev/stderr",))
+        cluster = SchedulerClusterCombo(
+            count, protected=False, logging_level="ERROR", logging_paths=("/dev/stderr",), state_dir=state_dir
+        )
         try:
             client = cls(cluster.get_address(), **options)
         except BaseException:

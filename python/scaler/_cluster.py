@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -60,6 +61,7 @@ class SchedulerClusterCombo:
         preload: str | None = None,
         memory_limit: int | str | None = None,
         max_tasks_per_worker: int | None = None,
+        state_dir: str | os.PathLike[str] | None = None,
     ) -> None:
         n_workers = self._n_workers = whole_number("n_workers", n_workers, 0, 2**32 - 1)
         security = fields_of("security_config", security_config, "SecurityConfig")
@@ -68,6 +70,7 @@ class SchedulerClusterCombo:
             "bind_address": address,
             "monitor_address": monitor_address,
             "protected": protected,
+            "state_dir": state_dir and os.fspath(state_dir),
             "max_number_of_tasks_waiting": max_number_of_tasks_waiting,
             "client_timeout_seconds": client_timeout_seconds,
             "worker_timeout_seconds": worker_timeout_seconds,

@@ -7,13 +7,13 @@ import sys
 import threading
 import traceback
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 from scaler import _native
 from scaler._functions import FunctionPickler
 
 if TYPE_CHECKING:
-    from scaler._future import ScalerFuture
     from scaler._reference import ObjectReference
 
 # How long closing waits for callbacks, one of which may be waiting for the thread that is closing.
@@ -52,7 +52,7 @@ _sharing = threading.Lock()
 
 def shared(route: Route) -> Connection:
     with _sharing:
-        if route not in shared_connections:
+        if route not in shared_connections or not shared_connections[route].is_open:
             shared_connections[route] = Connection(route)
         return shared_connections[route]
 
@@ -60,6 +60,8 @@ def shared(route: Route) -> Connection:
 class Connection:
     def __init__(self, route: Route) -> None:
         access = known_clusters.get(route.address, Access(None, None, None))
+        self.pickler = FunctionPickler()
+        self.knows_durability = False
         self.native = _native.Session(
             route.address,
             shortcut=access.shortcut,
@@ -68,10 +70,10 @@ class Connection:
             tls_ca=route.tls_ca or access.tls_ca,
             timeout=route.timeout,
             heartbeat_interval=route.heartbeat_interval,
-            pickler=FunctionPickler(),
+            pickler=self.pickler,
         )
         self.identity = self.native.identity
-        self._observed: dict[int, ScalerFuture[Any]] = {}
+        self._observed: dict[int, Callable[[], object]] = {}
         # Sent objects whose references have been pickled, and so may be anywhere.
         self.pins: set[ObjectReference] = set()
         self._showing = threading.RLock()
@@ -83,11 +85,15 @@ class Connection:
             self.close()
             raise
 
-    def observe(self, future: ScalerFuture[Any]) -> None:
-        """Has the future's waiters and callbacks told when it ends, unless it has."""
-        self._observed[future._handle.id] = future
-        if not future._handle.observe():
-            self._observed.pop(future._handle.id, None)
+    @property
+    def is_open(self) -> bool:
+        """False once it has closed or its cluster has shut down, and in a forked child."""
+        return self._notifier.is_alive()
+
+    def when_done(self, pending: _native.Handle | _native.Ticket, callback: Callable[[], object]) -> bool:
+        """Has the callback called when that ends, in place of any earlier one. False if it has ended already."""
+        self._observed[pending.id] = callback
+        return pending.observe() or self._observed.pop(pending.id, None) is None
 
     def show_texts(self) -> None:
         with self._showing:
@@ -110,8 +116,8 @@ class Connection:
     def _announce(self, ended: list[int]) -> None:
         for task in ended:
             try:
-                if (future := self._observed.pop(task, None)) is not None:
-                    future._announce()
+                if (callback := self._observed.pop(task, None)) is not None:
+                    callback()
             except BaseException:  # Not even a callback that calls `sys.exit` may leave other futures unannounced.
                 traceback.print_exc()
 

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import weakref
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from scaler import _connection
 from scaler._errors import SchedulerError
@@ -44,15 +45,30 @@ class Embedded:
         _connection.known_clusters[self.address] = _connection.Access(reply["shortcut"], reply["token"], tls_ca)
 
 
-def _ask(child: socket.socket, label: str, sections: Mapping[str, Mapping[str, object]]) -> dict[str, str]:
+def start_detached(label: str, sections: Mapping[str, Mapping[str, object]], log: os.PathLike[str]) -> str:
+    """Returns the address of a cluster that outlives this process, and ends when nothing uses it."""
+    ours, theirs = socket.socketpair()
+    with ours, open(log, "ab") as output:
+        with theirs:
+            # The shell ends at once, so the cluster is no child of ours.
+            command = ["/bin/sh", "-c", 'exec 3<&0; "$0" --embedded <&3 3<&- &', _executable()]
+            streams: dict[str, Any] = {"stdin": theirs.fileno(), "stdout": output, "stderr": output}
+            subprocess.run(command, cwd=os.path.dirname(log), start_new_session=True, check=True, **streams)
+        return _ask(ours, label, sections, detached=True)["address"]
+
+
+def _ask(
+    child: socket.socket, label: str, sections: Mapping[str, Mapping[str, object]], detached: bool = False
+) -> dict[str, str]:
     lines = []
     for header, settings in sections.items():
         lines.append(header)
         for key, value in settings.items():
             if value is not None:
                 lines.append(f"{key} = {json.dumps(value, ensure_ascii=False, default=_plain)}")
-    path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
-    child.sendall(json.dumps({"label": label, "stack": "\n".join(lines), "python_path": path}).encode() + b"\n")
+    path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str) and not detached]
+    request = {"label": label, "stack": "\n".join(lines), "python_path": path, "detached": detached}
+    child.sendall(json.dumps(request).encode() + b"\n")
     # Nearly every program is about to need it, and it loads while the cluster starts.
     import cloudpickle  # noqa: F401
 

@@ -65,6 +65,26 @@ class ObjectStorageException(ScalerError):
     """Object storage is full or out of reach."""
 
 
+class NotFoundError(ScalerError, LookupError):
+    """The cluster has no such call, queue, dict, app, secret or volume."""
+
+
+class OutputExpiredError(NotFoundError):
+    """The spawned call has ended, and its result is no longer kept."""
+
+
+class AlreadyExistsError(ScalerError):
+    """The cluster has an object of that name."""
+
+
+class InvalidError(ScalerError, ValueError):
+    """An argument or an option is wrong, unsupported or past a limit."""
+
+
+class StateStorageError(ScalerError, OSError):
+    """The scheduler could not write to its state directory, and changed nothing."""
+
+
 class TaskNotFoundError(ScalerError):
     """Never raised: a task that a scheduler has forgotten is submitted again. Older programs catch it."""
 

@@ -188,7 +188,7 @@ class ScalerFuture(Future[T]):
             if "_watch" not in vars(self):
                 watch = _Watch()
                 if vars(self).setdefault("_watch", watch) is watch:
-                    self._client._connection.observe(self)
+                    self._client._connection.when_done(self._handle, self._announce)
             if self._watch.state == RUNNING and self._handle.done():
                 self._wake_waiters()
             return self._watch.condition

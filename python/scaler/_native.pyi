@@ -1,5 +1,6 @@
 """The parts of the package that each task passes through, in Rust: `crates/python`."""
 
+import builtins
 from collections.abc import Iterator, Sequence
 from typing import Any, Self, final
 
@@ -12,6 +13,9 @@ VERSION: str
 
 def usable_cpus() -> int:
     """Given the process's quota and affinity."""
+
+def check_schedule(json: str, now: int) -> None:
+    """Raises `ValueError` unless it has a next time."""
 
 def digest(bytes: bytes) -> bytes: ...
 def is_named(value: object) -> bool:
@@ -26,6 +30,12 @@ def note_fork() -> None:
 def lineage() -> tuple[int, int] | None:
     """In a task: the identities of the client at the root of its nesting, and of the one that submitted it."""
 
+def current_task() -> tuple[int, int, str, int, int, int] | None:
+    """In a task: its client, its id and its pool; then the depth, priority and origin that its children inherit."""
+
+def lend_until_task_ends() -> None: ...
+def encode_plain_value(value: object) -> bytes | None: ...
+def decode_value(bytes: bytes) -> Any: ...
 def emit(stderr: bool, text: str) -> bool:
     """Sends output to the client of the running task, if there is one."""
 
@@ -83,6 +93,8 @@ class Caller:
         priority: int | None,
         capabilities: Sequence[tuple[str, int]],
         name: str,
+        pool: str,
+        backoff: tuple[int, float, int],
     ) -> Self: ...
     def submit(self, function: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Handle: ...
     def encode(self, value: object, name: str, shared: bool) -> Encoded:
@@ -101,10 +113,13 @@ class Caller:
 class Encoded:
     """A value that is ready to be a task's input. A large one stays in object storage for as long as this exists."""
 
-    def __new__(cls, bytes: bytes, stored_size: int | None) -> Self:
+    def __new__(cls, bytes: builtins.bytes, stored_size: int | None) -> Self:
         """From what `export` returned."""
 
-    def export(self) -> tuple[bytes, int | None]: ...
+    def export(self) -> tuple[builtins.bytes, int | None]: ...
+    def bytes(self) -> builtins.bytes | None:
+        """None unless this client has kept them."""
+
     @property
     def size(self) -> int: ...
 
@@ -164,8 +179,50 @@ class Worker:
     def complain(self, text: str) -> None:
         """Says why this worker cannot start."""
 
-    def serve(self, runtime: Runtime, tidy_seconds: float) -> None:
-        """Runs tasks until the manager dismisses it."""
+    def serve(self, runtime: Runtime, tidy_seconds: float, is_alone: bool) -> None:
+        """Runs tasks until the manager dismisses it. Unless `is_alone`, other threads are workers too."""
+
+@final
+class ContainerManager:
+    def __new__(cls) -> Self: ...
+    def run(
+        self,
+        arguments: Sequence[str],
+        *,
+        shortcut: str | None,
+        tls_ca: str | None,
+        pool: str,
+        id: int,
+        runtime: str,
+        single_use: bool,
+        control: int,
+        grace: float,
+    ) -> None:
+        """Takes over `control`, and serves until it is retired. `grace` seconds later it kills this process."""
+
+    def unwind(self) -> None:
+        """Says that no user code is in the way of the process's end, so that it is not killed. It also ends `run`."""
+
+@final
+class Ticket:
+    """A request for the cluster's state."""
+
+    def __new__(cls, session: Session, verb: str, fields: str, values: Sequence[bytes]) -> Self: ...
+    @property
+    def id(self) -> int: ...
+    def wait(self, timeout: float | None) -> bool: ...
+    def observe(self) -> bool:
+        """Has its end announced. False if it has ended."""
+
+    def take(self) -> tuple[str, str, list[bytes]]:
+        """The reply, once: its refusal, its fields and its values."""
+
+@final
+class Loan:
+    """In a task, lends its slot until it is closed: to deeper tasks, or if it `parks`, to any."""
+
+    def __new__(cls, parks: bool) -> Self: ...
+    def close(self) -> None: ...
 
 @final
 class PrivateSocket:

@@ -30,6 +30,9 @@ class Checked(NamedTuple):
     priority: int | None = None
     capabilities: tuple[tuple[str, int], ...] = ()
     name: str = ""
+    pool: str = ""
+    # Between retries: the first wait in ms, its multiplier, and the longest.
+    backoff: tuple[int, float, int] = (0, 1, 0)
 
     def updated(self, options: Mapping[str, Any]) -> Checked:
         changes: dict[str, Any] = {}
@@ -61,6 +64,13 @@ def seconds(key: str, value: Any) -> float:
     if not float(value) > 0:
         raise ValueError(f"{key} must be more than 0 seconds, not {value!r}")
     return float(value)
+
+
+def patience(timeout: Any) -> float | None:
+    """A timeout that may be 0, or None for ever."""
+    if timeout is None or timeout == math.inf:
+        return None
+    return 0 if timeout == 0 else min(seconds("timeout", timeout), 2**32)
 
 
 def instance(key: str, value: T | None, kind: type[T]) -> T | None:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from scaler._client import Client, ClientView
+    from scaler._state.calls import FunctionCall
+    from scaler._state.operations import Operation
 
 T = TypeVar("T")
 Capabilities = Mapping[str, int] | None
@@ -66,6 +68,19 @@ class Submitter(abc.ABC):
         if fn is _BY_KEYWORD:
             fn = kwargs.pop("fn", None)
         return ScalerFuture(self._client, self._caller.submit(fn, args, kwargs))
+
+    @property
+    def spawn(self) -> Operation[..., FunctionCall[Any]]:
+        """`spawn(fn, *args, **kwargs)` is `submit` for a call that the cluster owns, and that outlives this client.
+
+        It returns a `FunctionCall` once the cluster has stored the call. `spawn.aio` is its awaitable form.
+
+        >>> client.spawn(round, 3.14159, ndigits=2).get()
+        3.14
+        """
+        from scaler._state.calls import Spawner
+
+        return Spawner(self).spawn
 
     def submit_verbose(
         self,

@@ -18,7 +18,7 @@ use scaler_shared_memory::Segment;
 use scaler_transport::Credentials;
 
 use crate::{
-    Call, ClientError, Function, Payload, Sink, Slot, Stream, Text, Upload, driver,
+    Call, ClientError, Function, Payload, Sink, Slot, Stream, Text, Ticket, Upload, driver,
     ledger::{Graph, News, Scope},
     mailbox::{Mailbox, Request},
 };
@@ -59,7 +59,13 @@ pub struct Client {
 impl Client {
     /// Starts to connect. [`connected`](Self::connected) tells how that went.
     pub fn start(options: Options) -> io::Result<Self> {
-        let (id, mailbox) = (ClientId(random_u64()), Arc::new(Mailbox::default()));
+        Self::start_as(ClientId(random_u64()), options)
+    }
+
+    /// For a client that takes over from an earlier one with this id. Tasks that it submits under the same ids adopt
+    /// the runs that are still going.
+    pub fn start_as(id: ClientId, options: Options) -> io::Result<Self> {
+        let mailbox = Arc::new(Mailbox::default());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_io().enable_time().build()?;
         let shared = mailbox.clone();
         let thread = thread::Builder::new().name("scaler-client".into()).spawn(move || {
@@ -169,6 +175,14 @@ impl Client {
         let (sender, receiver) = mpsc::channel();
         self.mailbox.post(Request::Ask(Box::new((question.into(), sender))))?;
         Ok(Reply(receiver))
+    }
+
+    /// Sends a request for the cluster's state.
+    pub fn request(&self, verb: String, fields: String, values: Vec<Vec<u8>>) -> Result<Arc<Ticket>, ClientError> {
+        let ticket = Ticket::new(self.next_id());
+        let request = scaler_protocol::Request { id: ticket.slot.id.0, verb, fields, values, ..Default::default() };
+        self.mailbox.post(Request::State(Box::new(request), ticket.clone()))?;
+        Ok(ticket)
     }
 
     /// The worker that an outcome came from, if it came from one.

@@ -11,6 +11,7 @@ use crate::{
     ClientError, Options, Sink, Text,
     ledger::{Action, Ledger, Work},
     mailbox::{Answer, Mailbox, Request},
+    requests::Requests,
 };
 
 /// Submissions that follow each other this closely, with this many unfinished, are a flood. The inbox is then read
@@ -27,6 +28,7 @@ struct Driver {
     link: Link,
     storage: Remote,
     ledger: Ledger,
+    state: Requests,
     /// Since when the scheduler has been out of reach, and why.
     away: Option<(Instant, LinkError)>,
     unasked: Vec<(Message, Answer)>,
@@ -50,6 +52,7 @@ pub(crate) async fn run(id: ClientId, options: Options, mailbox: Arc<Mailbox>) {
         link: Link::new(link),
         storage: Remote::new(storage, Some(Open { client: id, retention_ms: 0 })),
         ledger: Ledger::new(mailbox.accounts.clone()),
+        state: Requests::default(),
         mailbox,
         away: Some((Instant::now(), LinkError::Unreachable("it does not answer".into()))),
         unasked: Vec::new(),
@@ -137,6 +140,7 @@ impl Driver {
                 self.ledger.news.awaited = true;
             }
             Request::Ask(question) => self.unasked.push(*question),
+            Request::State(request, ticket) => self.state.add(*request, ticket),
             Request::Close => drop(self.end.get_or_insert(ClientError::Closed)),
         }
     }
@@ -167,9 +171,15 @@ impl Driver {
                 _ => self.unasked.push((question, answer)),
             }
         }
+        if self.away.is_none() {
+            self.state.send(|request| self.link.send(request));
+        }
         self.link.flush();
         self.mailbox.accounts.take_dropped().into_iter().for_each(|object| self.storage.free(object));
-        self.storage.flush();
+        // Until a scheduler has answered, it is not known where storage is.
+        if self.mailbox.connected.get().is_some() {
+            self.storage.flush();
+        }
         self.mailbox.publish(std::mem::take(&mut self.ledger.news));
     }
 
@@ -206,6 +216,7 @@ impl Driver {
         }
         let error = ClientError::Disconnected(address.clone(), error);
         self.ledger.abandon(Ending::Disconnected, &error.to_string());
+        self.state.abandon(&error, &mut self.ledger.news);
         self.unasked.drain(..).for_each(|(_, answer)| drop(answer.send(Err(error.clone()))));
     }
 
@@ -214,10 +225,11 @@ impl Driver {
             Message::Results(results) => {
                 results.outcomes.into_iter().for_each(|outcome| self.ledger.on_outcome(outcome))
             }
+            Message::Reply(reply) => self.state.on_reply(reply, &mut self.ledger.news),
             Message::Opened(opened) => self.on_opened(&opened),
             Message::ManagerName(named) => drop(self.mailbox.manager_names.lock().insert(named.manager, named.name)),
-            Message::Output(output) if output.stderr => self.mailbox.show(Text::Stderr(output.text)),
-            Message::Output(output) => self.mailbox.show(Text::Stdout(output.text)),
+            Message::Output(output) if output.stderr => self.mailbox.show(Text::Stderr(output.id.into(), output.text)),
+            Message::Output(output) => self.mailbox.show(Text::Stdout(output.id.into(), output.text)),
             Message::Notice(notice) => self.mailbox.show(Text::Warning(notice.text)),
             Message::Shutdown(shutdown) if !shutdown.refused => {
                 self.end = Some(ClientError::ShutDown(self.options.address.clone()));
@@ -240,6 +252,7 @@ impl Driver {
         }
         self.away = None;
         self.ledger.on_connected();
+        self.state.on_connected();
         self.ledger.news.awaited |= self.mailbox.connected.set(Ok(())).is_ok();
     }
 
@@ -263,6 +276,7 @@ impl Driver {
         self.take_requests(Instant::now(), true);
         let ending = if let ClientError::ShutDown(_) = reason { Ending::ShutDown } else { Ending::Cancelled };
         self.ledger.abandon(ending, &reason.to_string());
+        self.state.abandon(&reason, &mut self.ledger.news);
         for (_, answer) in self.unasked.drain(..).chain(self.unanswered.drain(..)) {
             let _ = answer.send(Err(reason.clone()));
         }

@@ -9,6 +9,7 @@ mod driver;
 pub mod ledger;
 mod mailbox;
 mod outcome;
+mod requests;
 mod upload;
 
 use std::time::Duration;
@@ -17,6 +18,7 @@ pub use call::{Call, Function, Payload, Source};
 pub use client::{Client, Options, Reply};
 pub use mailbox::Text;
 pub use outcome::{Download, Finished, Sink, Slot, Stream};
+pub use requests::Ticket;
 use scaler_protocol::Address;
 use scaler_transport::LinkError;
 pub use upload::{Accounts, Upload};

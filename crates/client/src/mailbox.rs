@@ -14,7 +14,7 @@ use rustc_hash::FxHashMap;
 use scaler_protocol::{Message, TaskId};
 
 use crate::{
-    Accounts, Call, ClientError, Sink, Slot, Stream, Upload,
+    Accounts, Call, ClientError, Sink, Slot, Stream, Ticket, Upload,
     ledger::{Graph, Load, News, Scope},
 };
 
@@ -40,14 +40,15 @@ pub(crate) enum Request {
     CancelScope(Scope, Arc<Slot>),
     /// A message that the scheduler answers.
     Ask(Box<(Message, Answer)>),
+    State(Box<scaler_protocol::Request>, Arc<Ticket>),
     Close,
 }
 
 /// For the client's user to read.
 #[derive(Debug, PartialEq)]
 pub enum Text {
-    Stdout(String),
-    Stderr(String),
+    Stdout(TaskId, String),
+    Stderr(TaskId, String),
     Warning(String),
 }
 
@@ -150,7 +151,7 @@ impl Mailbox {
     }
 
     pub fn show(&self, text: Text) {
-        let (Text::Stdout(body) | Text::Stderr(body) | Text::Warning(body)) = &text;
+        let (Text::Stdout(_, body) | Text::Stderr(_, body) | Text::Warning(body)) = &text;
         let mut announcements = self.announcements.lock();
         if announcements.text_bytes < TEXT_BYTES {
             announcements.text_bytes += body.len();

@@ -85,6 +85,11 @@ impl Upload {
         })
     }
 
+    /// Copies it out, if this client has kept it.
+    pub fn read(&self, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_at(buffer, 0)
+    }
+
     pub(crate) fn belongs_to(&self, accounts: &Arc<Accounts>) -> bool {
         Arc::ptr_eq(&self.accounts, accounts)
     }

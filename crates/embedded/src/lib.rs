@@ -24,6 +24,8 @@ use tokio::{io::AsyncReadExt, sync::mpsc};
 pub const FLAG: &str = "--embedded";
 /// A child that the program forked may hold the socket open, so the program itself is watched too.
 const PARENT_CHECK_INTERVAL: Duration = Duration::from_millis(500);
+/// Commands that follow each other share one detached cluster.
+const UNUSED_LINGER: Duration = Duration::from_secs(3);
 
 #[derive(Deserialize)]
 struct Request {
@@ -32,6 +34,9 @@ struct Request {
     /// A file with a section for the scheduler, and perhaps for storage and one manager.
     stack: String,
     python_path: Vec<String>,
+    /// The cluster outlives the program, and ends when nothing uses it.
+    #[serde(default)]
+    detached: bool,
 }
 
 #[derive(Serialize)]
@@ -79,7 +84,10 @@ async fn run(request: Request, socket: &UnixStream) -> Result<()> {
         let address = start_storage_thread(storage.bind_address, credentials.clone(), &storage.storage)?;
         scheduler.object_storage_address = Some(address);
     }
-    let daemon = bind(scheduler, &credentials).await?;
+    let mut daemon = bind(scheduler, &credentials).await?;
+    if request.detached {
+        daemon.end_when_unused_for(UNUSED_LINGER);
+    }
     let ready = Reply::Ready {
         address: daemon.address().to_string(),
         monitor_address: daemon.monitor_address().to_string(),
@@ -94,9 +102,9 @@ async fn run(request: Request, socket: &UnixStream) -> Result<()> {
     let stop = async {
         loop {
             tokio::select! {
-                _ = program.read_u8() => break,
+                _ = program.read_u8(), if !request.detached => break,
                 () = signals.next() => break,
-                () = tokio::time::sleep(PARENT_CHECK_INTERVAL) => if getppid() != parent { break },
+                () = tokio::time::sleep(PARENT_CHECK_INTERVAL), if !request.detached => if getppid() != parent { break },
             }
         }
     };

@@ -2,9 +2,11 @@
 
 use std::{
     env,
+    ffi::OsString,
     io::{self, ErrorKind, Write},
+    os::unix::process::CommandExt,
     path::{Path, PathBuf},
-    process::ExitCode,
+    process::{self, ExitCode},
 };
 
 use clap::{CommandFactory, Parser, Subcommand, ValueHint};
@@ -37,6 +39,28 @@ enum Command {
         #[arg(value_hint = ValueHint::FilePath)]
         file: PathBuf,
     },
+    /// Run an app's entrypoint or function, such as `scaler run app.py::main --count 5`.
+    Run(InPython),
+    /// Run an app's web endpoints, and load them again at each edit.
+    Serve(InPython),
+    /// Store an app in the cluster, and keep it running.
+    Deploy(InPython),
+    /// Open a shell in the environment of an app's function.
+    Shell(InPython),
+    /// List and stop apps, and show their logs.
+    App(InPython),
+    /// List, inspect and cancel spawned calls.
+    Call(InPython),
+    /// List, inspect, clear and delete queues.
+    Queue(InPython),
+    /// List, inspect, clear and delete dicts.
+    Dict(InPython),
+    /// Create, list and delete secrets.
+    Secret(InPython),
+    /// Create volumes, and move files to and from them.
+    Volume(InPython),
+    /// Stop the local cluster that apps use when there is no SCALER_ADDRESS.
+    Down(InPython),
     /// Print this user's token, for SCALER_TOKEN on another machine. If there is none, create it.
     Token {
         /// Print the token that web endpoints with requires_proxy_auth ask for instead. It grants nothing else.
@@ -51,6 +75,21 @@ enum Command {
     },
 }
 
+/// A subcommand that `python/scaler/_commands` reads and runs.
+#[derive(clap::Args)]
+#[command(disable_help_flag = true)]
+struct InPython {
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_hint = ValueHint::AnyPath)]
+    arguments: Vec<OsString>,
+}
+
+fn run_in_python() -> ! {
+    let python = scaler_worker_manager::installed_python();
+    let cause =
+        process::Command::new(&python).args(["-P", "-m", "scaler._commands"]).args(env::args_os().skip(1)).exec();
+    exit_with(&format_args!("cannot run {}: {cause}\n  hint: reinstall scaler-rs", python.display()))
+}
+
 /// Runs `scaler` with this process's arguments. A mistake in them, or in the file, exits with status 2.
 pub fn main() -> ExitCode {
     tether::become_component_if_asked();
@@ -62,6 +101,7 @@ pub fn main() -> ExitCode {
         Some(Command::Check { file }) => check(&file),
         Some(Command::Token { web }) => Ok(token(web)),
         Some(Command::Completions { shell }) => Ok(completions(shell)),
+        Some(_) => run_in_python(),
     };
     result.unwrap_or_else(|mistake| exit_with_usage(&mistake))
 }

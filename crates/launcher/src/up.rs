@@ -14,6 +14,12 @@ pub struct Up {
     /// How many workers to run here; 0 leaves the work to other machines. [default: the usable CPUs - 1, at least 1]
     #[arg(short = 'n', long, visible_alias = "workers", value_name = "N")]
     max_task_concurrency: Option<u32>,
+    /// Where to keep spawned calls, queues, dicts and apps, so that they survive a restart. [default: in memory]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    state_dir: Option<String>,
+    /// Where to serve the web endpoints of apps. [default: 127.0.0.1, at the scheduler's port + 3]
+    #[arg(long, value_name = "HOST:PORT")]
+    http_address: Option<String>,
     /// Serve the web monitor too.
     #[arg(long)]
     gui: bool,
@@ -40,7 +46,12 @@ pub struct Up {
 impl Up {
     pub fn plan(&self) -> Result<Plan, Error> {
         let mut plan = Plan::default();
-        let arguments = self.with_shared([Some(self.bind_address.clone()), flag("tls-key", &self.tls_key)]);
+        let arguments = self.with_shared([
+            Some(self.bind_address.clone()),
+            flag("tls-key", &self.tls_key),
+            flag("state-dir", &self.state_dir),
+            flag("http-address", &self.http_address),
+        ]);
         let scheduler = SchedulerConfig::from_arguments(&arguments)?;
         plan.add_scheduler(&scheduler, &arguments)?;
 

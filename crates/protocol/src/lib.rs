@@ -3,6 +3,7 @@
 //! The schemas in `protocol/` are the contract, and document each field.
 
 mod address;
+mod blueprint;
 mod codec;
 mod id_map;
 mod ids;
@@ -13,12 +14,14 @@ mod monitor;
 mod occupancy;
 mod policy;
 mod record;
+mod state;
 mod storage;
 mod tasks;
 mod text;
 mod value;
 
 pub use address::{Address, AddressError};
+pub use blueprint::{Blueprint, Sizing, app_of, stem_of};
 pub use codec::{DecodeError, Decoder, Encoder, Frame};
 pub use id_map::IdMap;
 pub use ids::{ClientId, PeerId, RunId, TaskId, random_u64};
@@ -27,6 +30,7 @@ pub use message::Message;
 pub use monitor::*;
 pub use occupancy::Occupancy;
 pub use policy::{ScalingPolicy, WaterfallRule};
+pub use state::*;
 pub use storage::*;
 pub use tasks::*;
 pub use text::{decode_text, human_bytes, printable, truncated};
@@ -39,6 +43,7 @@ pub const PROTOCOL_VERSION: u32 = 1;
 mod schema {
     capnp::generated_code!(pub mod link_capnp);
     capnp::generated_code!(pub mod monitor_capnp);
+    capnp::generated_code!(pub mod state_capnp);
     capnp::generated_code!(pub mod storage_capnp);
     capnp::generated_code!(pub mod tasks_capnp);
 }

@@ -24,3 +24,8 @@ pub const DETAIL_BYTES: usize = 32 << 10;
 pub const NAME_BYTES: usize = 256;
 /// How deeply tasks may nest.
 pub const DEPTH: u16 = 1000;
+/// How many tasks on one manager may be parked, and how many containers it may host.
+pub const PARKED_TASKS: usize = 128;
+pub const CONTAINERS: i64 = 256;
+/// The most that the values of one request or reply may add up to.
+pub const REQUEST_BYTES: usize = 512 << 20;

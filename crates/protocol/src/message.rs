@@ -84,6 +84,8 @@ messages! {
     Retire(Retire),
     Launched(Launched),
     Owners(Owners),
+    Request(Box<Request>),
+    Reply(Reply),
 }
 
 impl Message {
@@ -99,6 +101,8 @@ impl Message {
             Self::Output(body) => body.text.len(),
             Self::Chunk(body) => 64 + body.data.len(),
             Self::Fragment(body) => body.data.len(),
+            Self::Request(body) => 64 + body.fields.len() + 8 * body.settled.len() + weight_of(&body.values),
+            Self::Reply(body) => 64 + body.fields.len() + weight_of(&body.values),
             _ => 256,
         }
     }
@@ -122,6 +126,10 @@ impl Message {
             other => emit(other),
         }
     }
+}
+
+fn weight_of(values: &[Vec<u8>]) -> usize {
+    values.iter().map(|value| 16 + value.len()).sum()
 }
 
 fn split_list<T>(items: Vec<T>, weight: impl Fn(&T) -> usize, mut emit: impl FnMut(Vec<T>)) {

@@ -105,6 +105,31 @@ records! { monitor_capnp:
         spilled_bytes: u64 as scalar,
         largest: Vec<ObjectStatus> as list,
     }
+    /// The containers of one function.
+    #[derive(Default, Serialize)]
+    PoolStatus {
+        app: String as text,
+        name: String as text,
+        containers: u32 as scalar,
+        starting: u32 as scalar,
+        outdated: u32 as scalar,
+        running: u64 as scalar,
+        queued: u64 as scalar,
+        usage: Usage as record,
+        problem: String as text,
+    }
+    /// One app.
+    #[derive(Default, Serialize)]
+    AppStatus { name: String as text, state: String as text, functions: u32 as scalar }
+    /// What outlives clients.
+    #[derive(Default, Serialize)]
+    DurableStatus {
+        on_disk: bool as scalar,
+        calls: TaskCounts as record,
+        queues: Vec<Count> as list,
+        dicts: Vec<Count> as list,
+        apps: Vec<AppStatus> as list,
+    }
     /// The whole cluster.
     #[derive(Default, Serialize)]
     Status {
@@ -124,5 +149,7 @@ records! { monitor_capnp:
         events: Vec<ClusterEvent> as list,
         spans: Vec<Span> as list,
         storage: StorageStatus as record,
+        pools: Vec<PoolStatus> as list,
+        durable: DurableStatus as record,
     }
 }

@@ -2,6 +2,9 @@
 //!
 //! A task that waits on others lends its slot, but only to a task nested deeper than itself, which may wait and lend
 //! in turn. The deepest can always run, so nothing deadlocks, and no more tasks wait at one depth than there are slots.
+//! A parked task holds no slot at all.
+
+use crate::Stance;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 struct Level {
@@ -16,12 +19,15 @@ pub struct Occupancy(Vec<Level>);
 impl Occupancy {
     /// Counts tasks in, or with a negative count, out.
     #[inline]
-    pub fn add(&mut self, depth: u16, is_waiting: bool, count: i64) {
+    pub fn add(&mut self, depth: u16, stance: Stance, count: i64) {
+        if stance == Stance::Parked {
+            return;
+        }
         let depth = usize::from(depth);
         if self.0.len() <= depth {
             self.0.resize(depth + 1, Level::default());
         }
-        *if is_waiting { &mut self.0[depth].waiting } else { &mut self.0[depth].active } += count;
+        *if stance == Stance::Working { &mut self.0[depth].active } else { &mut self.0[depth].waiting } += count;
         while self.0.len() > 1 && self.0.last() == Some(&Level::default()) {
             self.0.pop();
         }
@@ -62,12 +68,12 @@ mod tests {
     #[test]
     fn a_chain_of_waiting_tasks_takes_one_slot_and_lends_it_only_to_deeper_ones() {
         let mut occupancy = Occupancy::default();
-        occupancy.add(0, true, 1);
-        occupancy.add(1, true, 1);
+        occupancy.add(0, Stance::Waiting, 1);
+        occupancy.add(1, Stance::Waiting, 1);
         assert_eq!([0, 1, 2].map(|depth| occupancy.room(depth, 2, 1)), [1, 1, 2]);
         assert_eq!((occupancy.blocked_depth(1), occupancy.blocked_depth(2)), (Some(1), None));
 
-        occupancy.add(2, false, 1);
+        occupancy.add(2, Stance::Working, 1);
         assert_eq!([0, 1, 2].map(|depth| occupancy.room(depth, 2, 1)), [1, 1, 1]);
     }
 }

@@ -90,6 +90,12 @@ macro_rules! field {
             list.set(index, (*item).into());
         }
     }};
+    (@write datas, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => {{
+        let mut list = $b.reborrow().$init($v.len() as u32);
+        for (item, index) in $v.iter().zip(0..) {
+            list.set(index, &item[..]);
+        }
+    }};
     (@write list, $b:ident, $e:ident, $set:ident, $init:ident, $object:ident, $v:expr) => {
         if !$v.is_empty() {
             let mut list = $b.reborrow().$init($v.len() as u32);
@@ -126,6 +132,9 @@ macro_rules! field {
     };
     (@read scalars, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => {
         $r.$get()?.iter().map(Into::into).collect()
+    };
+    (@read datas, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => {
+        $r.$get()?.iter().map(|item| item.map(Into::into)).collect::<capnp::Result<_>>()?
     };
     (@read list, $r:ident, $d:ident, $get:ident, $has:ident, $object:ident, $stored:ident) => {
         if $r.$has() {

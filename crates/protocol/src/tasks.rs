@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-pub use crate::schema::tasks_capnp::Ending;
+pub use crate::schema::tasks_capnp::{Ending, Stance};
 use crate::{
     ClientId, Decoder, Encoder, Object, ObjectId, RunId, TaskId, Value, human_bytes, limits,
     record::{Record, field, records},
@@ -37,6 +37,12 @@ records! { tasks_capnp:
         profile: bool as scalar,
         stream_output: bool as scalar,
         graph: TaskId as scalar,
+        pool: String as text,
+        resident: bool as scalar,
+        origin: TaskId as scalar,
+        retry_delay_ms: u32 as scalar,
+        retry_backoff: f32 as scalar,
+        retry_delay_max_ms: u32 as scalar,
     }
     /// Another task's result, or a value.
     #[derive(Default)]
@@ -83,12 +89,14 @@ records! { tasks_capnp:
         held: Vec<Task> as list,
         queue_size: u32 as scalar,
         launched_by: String as text,
+        pool: String as text,
+        container: TaskId as scalar,
     }
     /// How much work a manager wants.
     #[derive(Copy, Default)]
     Capacity { slots: u32 as scalar, prefetch: u32 as scalar, draining: bool as scalar }
-    /// A run has started, or started or stopped waiting.
-    Progress { run: RunId as scalar, worker: u32 as scalar, waiting: bool as scalar }
+    /// A run has started, or changed its stance.
+    Progress { run: RunId as scalar, worker: u32 as scalar, stance: Stance as choice }
     /// Asks for prefetched runs back.
     Recall { count: u32 as scalar }
     /// Runs that never started.
@@ -109,6 +117,14 @@ pub struct Task {
     pub derived: bool,
     pub arguments: Value,
     pub inputs: Vec<Input>,
+}
+
+impl Spec {
+    /// The pool whose containers run it: none for a task that an ordinary manager does.
+    #[inline]
+    pub fn served_by(&self) -> &str {
+        if self.resident { "" } else { &self.pool }
+    }
 }
 
 impl Task {

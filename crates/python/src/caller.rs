@@ -49,7 +49,7 @@ impl Caller {
 
     #[inline]
     pub fn function(&self, pickled: &Pickled) -> PyResult<Arc<Function>> {
-        let root = Lineage { tenant: self.options.client, depth: 0, priority: 0 };
+        let root = Lineage { tenant: self.options.client, ..Lineage::default() };
         let lineage = context::inherited().unwrap_or(root);
         if lineage.depth > DEPTH {
             return Err(PyRecursionError::new_err(format!(
@@ -117,7 +117,7 @@ impl Caller {
     #[new]
     #[pyo3(signature = (
         session, scope, serializer, *, runtime, profile, stream_output, retries, crash_retries, timeout_ms, priority,
-        capabilities, name
+        capabilities, name, pool, backoff
     ))]
     #[allow(clippy::too_many_arguments)]
     fn new(
@@ -133,6 +133,8 @@ impl Caller {
         priority: Option<i32>,
         capabilities: Vec<(String, i64)>,
         name: &str,
+        pool: String,
+        backoff: (u32, f32, u32),
     ) -> PyResult<Self> {
         if let Some((name, _)) = capabilities.iter().find(|(name, _)| name.len() > NAME_BYTES) {
             let start = truncated(name, 32);
@@ -148,6 +150,10 @@ impl Caller {
             capabilities: capabilities.into_iter().map(|(name, amount)| Capability { name, amount }).collect(),
             profile,
             stream_output,
+            pool,
+            retry_delay_ms: backoff.0,
+            retry_backoff: backoff.1,
+            retry_delay_max_ms: backoff.2,
             ..Spec::default()
         };
         Ok(Self { session: session.unbind(), scope, serializer, options: Arc::new(options), priority })

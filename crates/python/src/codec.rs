@@ -2,7 +2,12 @@
 
 use std::{cell::Cell, sync::Arc};
 
-use pyo3::{buffer::PyBuffer, exceptions::PyValueError, prelude::*, types::PyBytes};
+use pyo3::{
+    buffer::PyBuffer,
+    exceptions::PyValueError,
+    prelude::*,
+    types::{PyByteArray, PyBytes},
+};
 use scaler_client::Payload;
 use scaler_protocol::{Blob, Object, ObjectId, limits::INLINE_BYTES};
 use scaler_shared_memory::{PrivateCopy, Segment};
@@ -45,6 +50,20 @@ pub fn encode(value: &Bound<'_, PyAny>, serializer: Serializer<'_, '_>, is_share
             Parts::of(&parts)?.join(value.py(), limit_bytes)
         }
     }
+}
+
+#[pyfunction]
+pub fn encode_plain_value<'py>(value: &Bound<'py, PyAny>) -> Option<Bound<'py, PyBytes>> {
+    with_scratch(|scratch| plain::encode(value, scratch).then(|| PyBytes::new(value.py(), scratch)))
+}
+
+/// Arrays come back writable, so their bytes are copied to where they can be.
+#[pyfunction]
+pub fn decode_value<'py>(py: Python<'py>, bytes: &[u8]) -> PyResult<Bound<'py, PyAny>> {
+    if plain::is_plain(bytes) {
+        return plain::decode(py, bytes);
+    }
+    python!(py, "scaler._pickling", "loads")?.call1((PyByteArray::new(py, bytes),))
 }
 
 /// The buffers of one encoded value.
@@ -120,6 +139,14 @@ impl Encoded {
     fn export(&self) -> (Vec<u8>, Option<u64>) {
         let value = self.0.value();
         value.object().map_or((value.inline().into(), None), |object| (object.id.to_bytes().into(), Some(object.size)))
+    }
+
+    fn bytes<'py>(&self, py: Python<'py>) -> Option<Bound<'py, PyBytes>> {
+        match &self.0 {
+            Payload::Inline(blob) => Some(PyBytes::new(py, blob)),
+            Payload::Own(upload) => PyBytes::new_with(py, self.size() as usize, |bytes| Ok(upload.read(bytes)?)).ok(),
+            Payload::Foreign(_) => None,
+        }
     }
 
     #[getter]

@@ -62,6 +62,7 @@ impl Pickled {
             tenant: lineage.tenant,
             depth: lineage.depth,
             priority: lineage.priority,
+            origin: lineage.origin,
             ..(**options).clone()
         };
         let function = Arc::new(Function::new(spec, &self.function, &self.modules));

@@ -3,6 +3,8 @@
 mod batch;
 mod caller;
 mod codec;
+#[cfg(target_os = "linux")]
+mod container;
 mod context;
 mod fingerprint;
 mod functions;
@@ -16,6 +18,7 @@ mod raw;
 #[cfg(target_os = "linux")]
 mod replica;
 mod session;
+mod ticket;
 #[cfg(target_os = "linux")]
 mod worker;
 
@@ -32,17 +35,21 @@ use python;
 
 #[pymodule(gil_used = true)]
 mod _native {
+    #[cfg(target_os = "linux")]
+    #[pymodule_export]
+    use crate::container::ContainerManager;
     #[pymodule_export]
     use crate::{
         batch::Batch,
         caller::Caller,
-        codec::Encoded,
-        context::{emit, lineage, note_fork},
+        codec::{Encoded, decode_value, encode_plain_value},
+        context::{Loan, current_task, emit, lend_until_task_ends, lineage, note_fork},
         fingerprint::{fingerprint, is_named},
         functions::digest,
         graph::submit_graph,
         handle::Handle,
         session::Session,
+        ticket::Ticket,
     };
     #[cfg(target_os = "linux")]
     #[pymodule_export]
@@ -54,6 +61,12 @@ mod _native {
     #[pyo3::pyfunction]
     fn usable_cpus() -> usize {
         std::thread::available_parallelism().map_or(1, Into::into)
+    }
+
+    #[pyo3::pyfunction]
+    fn check_schedule(json: &str, now: i64) -> pyo3::PyResult<()> {
+        let schedule = serde_json::from_str::<scaler_schedule::Schedule>(json).map_err(|error| error.to_string());
+        schedule.and_then(|schedule| schedule.next(now, now)).map(drop).map_err(pyo3::exceptions::PyValueError::new_err)
     }
 
     #[pymodule_export]

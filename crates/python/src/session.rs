@@ -90,7 +90,7 @@ impl Session {
     ) -> PyResult<bool> {
         let (client, start) = (self.client(py)?, Instant::now());
         let end = timeout.and_then(|seconds| start.checked_add(Duration::try_from_secs_f64(seconds.max(0.0)).ok()?));
-        let _loan = lends.then(Loan::begin);
+        let _loan = lends.then(|| Loan::begin(false));
         loop {
             let pause = Instant::now() + SIGNAL_INTERVAL;
             if py.detach(|| client.wait_until(end.map_or(pause, |end| end.min(pause)), &condition)) {
@@ -213,8 +213,8 @@ impl Session {
 
     fn take_texts(&self, py: Python<'_>) -> PyResult<Vec<(&'static str, String)>> {
         let labelled = self.client(py)?.take_texts().into_iter().map(|text| match text {
-            Text::Stdout(text) => ("stdout", text),
-            Text::Stderr(text) => ("stderr", text),
+            Text::Stdout(_, text) => ("stdout", text),
+            Text::Stderr(_, text) => ("stderr", text),
             Text::Warning(text) => ("warning", text),
         });
         Ok(labelled.collect())

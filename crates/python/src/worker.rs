@@ -22,7 +22,7 @@ use scaler_worker::{Inbox, Next, Reporter};
 
 use crate::{
     codec::{self, Bytes, Parts, View},
-    context,
+    context::{self, Seat},
     objects::Objects,
     python, raw,
 };
@@ -60,15 +60,16 @@ impl Worker {
         self.reporter.send(Notice { text: truncated(text, DETAIL_BYTES).into() });
     }
 
-    fn serve(&self, runtime: Bound<'_, PyAny>, tidy_seconds: f64) -> PyResult<()> {
+    fn serve(&self, runtime: Bound<'_, PyAny>, tidy_seconds: f64, is_alone: bool) -> PyResult<()> {
         let (py, reporter, tidy_interval) =
             (runtime.py(), self.reporter.clone(), Duration::from_secs_f64(tidy_seconds));
-        context::become_worker(move |message| reporter.send(message));
+        let seat = Seat::take(py, is_alone, move |message| reporter.send(message))?;
         let mut inbox = self.inbox.lock();
         let mut runner = Runner {
             coroutine: python!(py, "types", "CoroutineType")?.clone(),
             space: py.None().into_bound(py),
             runtime,
+            seat,
             reporter: &self.reporter,
             inbox: &mut inbox,
             functions: FxHashMap::default(),
@@ -122,6 +123,7 @@ struct Loaded<'py> {
 struct Runner<'a, 'py> {
     runtime: Bound<'py, PyAny>,
     coroutine: Bound<'py, PyAny>,
+    seat: Arc<Seat>,
     reporter: &'a Reporter,
     inbox: &'a mut Inbox,
     functions: FxHashMap<Vec<u8>, Rc<Loaded<'py>>>,
@@ -137,7 +139,7 @@ type Failed = (PyErr, &'static str);
 impl<'py> Runner<'_, 'py> {
     fn run(&mut self, task: &Task) -> PyResult<()> {
         let (py, start) = (self.runtime.py(), Instant::now());
-        context::set_task(Some(task));
+        self.seat.set_task(Some(task));
         let is_watched = task.spec.profile || task.spec.stream_output;
         if is_watched {
             self.runtime.call_method1(intern!(py, "begin"), (task.spec.stream_output, task.spec.profile))?;
@@ -151,7 +153,7 @@ impl<'py> Runner<'_, 'py> {
         if is_watched {
             (detail.cpu_ns, detail.memory_peak_bytes) = self.runtime.call_method0(intern!(py, "end"))?.extract()?;
         }
-        context::set_task(None);
+        self.seat.set_task(None);
         let duration_ns = start.elapsed().as_nanos() as u64;
         let (ending, bytes) = match result {
             Ok(Bytes::Small(blob)) if !task.spec.profile => {

@@ -44,6 +44,22 @@ impl Scheduler {
         self.send(peer, self.opened());
     }
 
+    /// The client on this connection, if it has introduced itself as one.
+    pub fn client_at(&self, peer: PeerId) -> Option<ClientId> {
+        self.client_by_peer.get(&peer).copied()
+    }
+
+    /// Of users.
+    pub fn client_count(&self) -> usize {
+        let own = [Some(self.settings.instance), self.spawner].into_iter().flatten();
+        self.clients.len() - own.filter(|id| self.clients.contains_key(id)).count()
+    }
+
+    /// Names the client that runs spawned calls, which is no user's.
+    pub fn set_spawner(&mut self, id: ClientId) {
+        self.spawner = Some(id);
+    }
+
     pub(crate) fn opened(&self) -> Opened {
         Opened {
             scheduler: self.settings.instance,
@@ -97,7 +113,7 @@ impl Scheduler {
         Rc::new(Group {
             spec: spec.clone(),
             tenant: self.tenants.get(spec.tenant),
-            function: self.statistics.function(&spec.name),
+            function: if spec.resident { Rc::default() } else { self.statistics.function(&spec.name) },
             graph: self.statistics.graph(spec),
         })
     }
@@ -106,9 +122,12 @@ impl Scheduler {
     pub(crate) fn drop_client(&mut self, id: ClientId, on_purpose: bool) {
         let Some(client) = self.clients.remove(&id) else { return };
         self.client_by_peer.remove(&client.peer);
-        for (_, entry) in client.tasks.iter() {
+        for (task, entry) in client.tasks.iter() {
             match &entry.state {
                 State::Waiting(_) => self.statistics.waiting -= 1,
+                State::Delayed(due) => {
+                    self.statistics.waiting -= u64::from(self.delayed.remove(&(*due, TaskKey { client: id, task })));
+                }
                 State::Ready => self.ready.withdraw(&entry.group.spec),
                 State::Assigned(peer, run) => self.orphan_run(*peer, *run, on_purpose),
                 State::Done(done) => {
@@ -123,6 +142,9 @@ impl Scheduler {
     }
 
     pub(crate) fn flush_outcomes(&mut self) {
+        if self.pools.exist() {
+            self.take_container_outcomes();
+        }
         for id in self.clients_with_outcomes.drain(..) {
             if let Some(client) = self.clients.get_mut(&id).filter(|client| !client.outcomes.is_empty()) {
                 let outcomes = std::mem::take(&mut client.outcomes);

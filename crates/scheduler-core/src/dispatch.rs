@@ -4,7 +4,7 @@ use scaler_protocol::{IdMap, Input, Outcome, PeerId, Recall, Task, Tasks};
 
 use crate::{
     Scheduler,
-    fleet::Run,
+    manager::Run,
     ready::{Lane, Level, Share, same_lane},
     task::{Entry, State, TaskKey},
 };
@@ -133,8 +133,7 @@ impl Scheduler {
         };
         entry.state = State::Assigned(peer, run);
         let group = entry.group.clone();
-        manager
-            .add_run(run, Run { key, group, attached: true, derived, worker: None, waiting: false, output_bytes: 0 });
+        manager.add_run(run, Run::new(key, group, true, derived));
         if manager.outgoing.is_empty() {
             round.recipients.push(peer);
         }

@@ -1,53 +1,15 @@
 //! The managers, what each has room for, and which should get the next task.
-//!
-//! A task that waits on others lends its counted amounts as it does its slot: only to tasks nested deeper than itself.
 
-use std::{collections::BTreeSet, rc::Rc, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc};
 
 use rustc_hash::FxHashMap;
-use scaler_protocol::{Capability, Capacity, Join, Launched, ManagerReport, Occupancy, PeerId, RunId, Spec, Task};
+use scaler_protocol::{Capability, Capacity, Join, PeerId, Spec};
 
-use crate::{
-    ready::same_lane,
-    task::{Group, TaskKey},
-};
-
-pub(crate) struct Manager {
-    pub join: Join,
-    pub capacity: Capacity,
-    pub runs: FxHashMap<RunId, Run>,
-    pub occupancy: Occupancy,
-    /// The runs that hold counted amounts.
-    pub holders: Vec<RunId>,
-    /// Managers of a lower tier fill first.
-    pub tier: i64,
-    pub desired: u32,
-    pub recalling: bool,
-    pub report: ManagerReport,
-    /// What it was last told of the managers that it launched.
-    pub launched: Option<Launched>,
-    /// Assigned in this round, and not yet sent.
-    pub outgoing: Vec<Task>,
-    class: usize,
-    /// Its key among the open managers of its class.
-    rank: Option<Rank>,
-}
-
-pub(crate) struct Run {
-    pub key: TaskKey,
-    pub group: Rc<Group>,
-    /// False once its task no longer counts on it.
-    pub attached: bool,
-    pub derived: bool,
-    /// Known only once it has lasted a few milliseconds.
-    pub worker: Option<u32>,
-    pub waiting: bool,
-    pub output_bytes: u32,
-}
+use crate::{manager::Manager, pools, ready::same_lane};
 
 /// Idle slots first, then the lowest tier, then the lightest load.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-struct Rank {
+pub(crate) struct Rank {
     saturated: bool,
     tier: i64,
     load: u64,
@@ -56,6 +18,7 @@ struct Rank {
 
 /// Managers that offer the same names, so that a shape is matched against each class and not each manager.
 struct Class {
+    pool: String,
     names: Vec<String>,
     members: usize,
     open: BTreeSet<Rank>,
@@ -75,86 +38,6 @@ pub(crate) struct Fleet {
 }
 
 impl Manager {
-    pub fn active(&self) -> u64 {
-        self.occupancy.active()
-    }
-
-    pub fn idle_slots(&self, depth: u16) -> u64 {
-        self.occupancy.room(depth, self.capacity.slots, 1).max(0) as u64
-    }
-
-    fn queue_room(&self, depth: u16) -> u64 {
-        self.occupancy.room(depth, self.capacity.slots, self.capacity.prefetch.saturating_add(1)).max(0) as u64
-    }
-
-    fn longest_queue(&self) -> u64 {
-        u64::from(self.capacity.slots) * u64::from(self.join.queue_size)
-    }
-
-    /// How much of this it has to count out: none if it is merely present or absent.
-    fn total(&self, name: &str) -> Option<i64> {
-        self.join.resources.iter().find(|resource| resource.name == name).map(|resource| resource.amount)
-    }
-
-    /// The needs that are counted here, each with the machine's total.
-    fn counted<'a>(&'a self, spec: &'a Spec) -> impl Iterator<Item = (&'a Capability, i64)> {
-        let amounts = spec.capabilities.iter().filter(|need| need.amount > 0);
-        amounts.filter_map(|need| Some((need, self.total(&need.name)?)))
-    }
-
-    pub fn offers(&self, need: &Capability) -> bool {
-        let is_present = || self.join.capabilities.iter().any(|offer| offer.name == need.name);
-        self.total(&need.name).map_or_else(is_present, |total| need.amount <= total)
-    }
-
-    pub fn could_ever_run(&self, spec: &Spec) -> bool {
-        !self.capacity.draining && spec.capabilities.iter().all(|need| self.offers(need))
-    }
-
-    /// How many more such tasks its amounts allow, if any are counted.
-    pub fn amounts_allow(&self, spec: &Spec) -> Option<u64> {
-        let allowed = self.counted(spec).map(|(need, total)| {
-            let holders = self.holders.iter().map(|run| &self.runs[run]);
-            let kept = holders.filter(|run| !run.waiting || run.group.spec.depth >= spec.depth);
-            let needs = kept.flat_map(|run| &run.group.spec.capabilities).filter(|held| held.name == need.name);
-            let held = needs.fold(0, |sum: i64, held| sum.saturating_add(held.amount.max(0)));
-            (total.saturating_sub(held).max(0) / need.amount) as u64
-        });
-        allowed.min()
-    }
-
-    /// How many such tasks it takes now. Those that hold amounts are never prefetched.
-    fn room_for(&self, spec: &Spec) -> u64 {
-        match self.amounts_allow(spec) {
-            Some(allowed) => allowed.min(self.idle_slots(spec.depth)),
-            None => self.queue_room(spec.depth),
-        }
-    }
-
-    pub fn add_run(&mut self, id: RunId, run: Run) {
-        run.group.tenant.assigned.update(|assigned| assigned + 1);
-        if self.counted(&run.group.spec).next().is_some() {
-            self.holders.push(id);
-        }
-        self.occupancy.add(run.group.spec.depth, run.waiting, 1);
-        self.runs.insert(id, run);
-    }
-
-    pub fn set_waiting(&mut self, id: RunId, waiting: bool) {
-        let Some(run) = self.runs.get_mut(&id).filter(|run| run.waiting != waiting) else { return };
-        run.waiting = waiting;
-        self.occupancy.add(run.group.spec.depth, !waiting, -1);
-        self.occupancy.add(run.group.spec.depth, waiting, 1);
-    }
-
-    pub fn take_run(&mut self, id: RunId) -> Option<Run> {
-        self.holders.retain(|holder| *holder != id);
-        let run = self.runs.remove(&id)?;
-        self.occupancy.add(run.group.spec.depth, run.waiting, -1);
-        run.group.tenant.assigned.update(|assigned| assigned - 1);
-        Some(run)
-    }
-
     fn current_rank(&self, peer: PeerId) -> Option<Rank> {
         (self.queue_room(u16::MAX) > 0).then(|| Rank {
             saturated: self.idle_slots(u16::MAX) == 0,
@@ -179,6 +62,11 @@ impl Fleet {
         self.managers.iter().map(|(peer, manager)| (*peer, manager))
     }
 
+    /// All but the containers.
+    pub fn hosts(&self) -> impl Iterator<Item = (PeerId, &Manager)> {
+        self.iter().filter(|(_, manager)| !manager.is_container())
+    }
+
     pub fn peers(&self) -> impl Iterator<Item = PeerId> {
         self.managers.keys().copied()
     }
@@ -194,32 +82,21 @@ impl Fleet {
     pub fn add(&mut self, peer: PeerId, mut join: Join, tier: i64) {
         let present = |name: &str| join.capabilities.iter().any(|capability| capability.name == name);
         join.resources.retain(|resource| resource.amount > 0 && !present(&resource.name));
+        if join.pool.is_empty() {
+            join.resources.extend(pools::implied_resources(join.max_workers));
+        }
         let mut names: Vec<_> = join.capabilities.iter().chain(&join.resources).map(|c| c.name.clone()).collect();
         names.sort();
-        let known = self.classes.iter().position(|class| class.names == names);
+        let known = self.classes.iter().position(|class| class.names == names && class.pool == join.pool);
         let class = known.or_else(|| self.classes.iter().position(|class| class.members == 0)).unwrap_or_else(|| {
-            self.classes.push(Class { names: Vec::new(), members: 0, open: BTreeSet::new() });
+            self.classes.push(Class { pool: String::new(), names: Vec::new(), members: 0, open: BTreeSet::new() });
             self.classes.len() - 1
         });
+        self.classes[class].pool.clone_from(&join.pool);
         self.classes[class].names = names;
         self.classes[class].members += 1;
         self.dynamic += usize::from(join.dynamic);
-        let manager = Manager {
-            join,
-            capacity: Capacity::default(),
-            runs: FxHashMap::default(),
-            occupancy: Occupancy::default(),
-            holders: Vec::new(),
-            tier,
-            desired: 0,
-            recalling: false,
-            report: ManagerReport::default(),
-            launched: None,
-            outgoing: Vec::new(),
-            class,
-            rank: None,
-        };
-        self.managers.insert(peer, manager);
+        self.managers.insert(peer, Manager::new(join, tier, class));
     }
 
     pub fn remove(&mut self, peer: PeerId) -> Option<Manager> {
@@ -269,7 +146,9 @@ impl Fleet {
 
     /// The manager that should get the next such task, and how many it takes.
     pub fn best(&self, spec: &Arc<Spec>) -> Option<(PeerId, u64)> {
-        let offers_all = |class: &&Class| spec.capabilities.iter().all(|need| class.names.contains(&need.name));
+        let offers_all = |class: &&Class| {
+            class.pool == spec.served_by() && spec.capabilities.iter().all(|need| class.names.contains(&need.name))
+        };
         let candidates = self.classes.iter().filter(offers_all).filter_map(|class| {
             class.open.iter().map(|rank| (*rank, self.room(rank.peer, spec))).find(|(_, room)| *room > 0)
         });
@@ -306,8 +185,9 @@ impl Fleet {
         for (peer, manager) in &self.managers {
             assert_eq!(manager.rank, manager.current_rank(*peer), "{peer:?} is ranked as it was, not as it is");
             assert!(manager.rank.is_none_or(|rank| self.classes[manager.class].open.contains(&rank)));
-            let waiting = manager.runs.values().filter(|run| run.waiting).count() as u64;
-            assert_eq!((manager.occupancy.waiting(), manager.active()), (waiting, manager.runs.len() as u64 - waiting));
+            let mut occupancy = scaler_protocol::Occupancy::default();
+            manager.runs.values().for_each(|run| occupancy.add(run.group.spec.depth, run.counted_stance(), 1));
+            assert_eq!((manager.occupancy.waiting(), manager.active()), (occupancy.waiting(), occupancy.active()));
             assert!(manager.holders.iter().all(|run| manager.runs.contains_key(run)));
         }
         assert_eq!(self.open, self.classes.iter().map(|class| class.open.len()).sum());

@@ -27,6 +27,10 @@ impl Scheduler {
                 assert!(entry.is_wanted(), "{key:?} is kept, but nothing wants it");
                 match &entry.state {
                     State::Waiting(_) => waiting += 1,
+                    State::Delayed(due) => {
+                        waiting += 1;
+                        assert!(self.delayed.contains(&(*due, key)), "{key:?} will never be tried again");
+                    }
                     State::Ready => {
                         ready += 1;
                         let lane = queued.iter().find(|(spec, _)| same_lane(spec, &entry.group.spec));

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 use scaler_protocol::{Join, Launched, ManagerStatus, PeerId, Retire};
 
-use crate::{Scheduler, fleet::Manager};
+use crate::{Scheduler, manager::Manager};
 
 impl Scheduler {
     /// The managers that could have launched others, by name.

@@ -9,20 +9,30 @@ mod fleet;
 mod invariants;
 mod launches;
 mod lifecycle;
+mod manager;
 mod managers;
 mod orphans;
+mod pools;
 mod ready;
 mod scaling;
 mod statistics;
 mod status;
 mod task;
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use rustc_hash::FxHashMap;
 use scaler_protocol::{ClientId, Free, Message, ObjectId, PeerId, RunId, ScalingPolicy, Shutdown, Value};
 
-use crate::{clients::Client, fleet::Fleet, orphans::Orphans, ready::Ready, statistics::Statistics, task::Tenants};
+use crate::{
+    clients::Client,
+    fleet::Fleet,
+    orphans::Orphans,
+    pools::Pools,
+    ready::Ready,
+    statistics::Statistics,
+    task::{TaskKey, Tenants},
+};
 
 /// How often slow duties run: balancing, warnings and clean-up. No task waits for them.
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(250);
@@ -64,6 +74,8 @@ pub enum Command {
     Dismiss(PeerId, &'static str),
     /// An event for the operator.
     Log(String),
+    /// This pool has no container, and cannot start one for this reason.
+    PoolFailed(String, String),
     /// A client has shut the cluster down.
     Stop,
 }
@@ -75,7 +87,11 @@ pub struct Scheduler {
     clients: FxHashMap<ClientId, Client>,
     client_by_peer: FxHashMap<PeerId, ClientId>,
     tenants: Tenants,
+    spawner: Option<ClientId>,
     ready: Ready,
+    /// The tasks that are to be tried again, and when.
+    delayed: BTreeSet<(Duration, TaskKey)>,
+    pools: Pools,
     fleet: Fleet,
     orphans: Orphans,
     /// How many finished tasks hold each stored result.
@@ -100,7 +116,10 @@ impl Scheduler {
             clients: FxHashMap::default(),
             client_by_peer: FxHashMap::default(),
             tenants: Tenants::default(),
+            spawner: None,
             ready: Ready::default(),
+            delayed: BTreeSet::new(),
+            pools: Pools::default(),
             fleet: Fleet::default(),
             orphans: Orphans::default(),
             objects: FxHashMap::default(),
@@ -121,8 +140,9 @@ impl Scheduler {
 
     /// When `flush` should be called even if nothing arrives.
     pub fn deadline(&self) -> Duration {
-        let scaling = (self.demand_changed && self.fleet.has_dynamic()).then_some(self.next_scaling);
-        scaling.map_or(self.next_housekeeping, |scaling| scaling.min(self.next_housekeeping))
+        let scaling = self.has_anything_to_scale().then_some(self.next_scaling);
+        let retry = self.delayed.first().map(|(due, _)| *due);
+        scaling.into_iter().chain(retry).fold(self.next_housekeeping, Duration::min)
     }
 
     pub fn on_message(&mut self, peer: PeerId, message: Message) {
@@ -163,9 +183,11 @@ impl Scheduler {
             self.warn_of_unplaceable_tasks();
             self.report_launches();
             self.tenants.prune();
+            self.demand_changed |= self.pools.exist();
         }
+        self.requeue_delayed();
         self.dispatch();
-        if self.demand_changed && self.fleet.has_dynamic() && self.now >= self.next_scaling {
+        if self.has_anything_to_scale() && self.now >= self.next_scaling {
             self.scale();
         }
         self.flush_outcomes();

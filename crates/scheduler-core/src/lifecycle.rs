@@ -1,8 +1,8 @@
 //! A task's way from submission to release, and what each step means for the tasks linked to it.
 
-use std::rc::Rc;
+use std::{rc::Rc, time::Duration};
 
-use scaler_protocol::{Cancel, ClientId, Ending, Input, ManagerName, Message, Outcome, PeerId, Task, TaskId};
+use scaler_protocol::{Cancel, ClientId, Ending, Input, ManagerName, Message, Outcome, PeerId, Spec, Task, TaskId};
 
 use crate::{
     Command, Scheduler,
@@ -24,7 +24,7 @@ impl Scheduler {
 
     pub(crate) fn submit(&mut self, client: ClientId, task: Task, group: Rc<Group>) {
         let key = TaskKey { client, task: task.id };
-        let mut doom = self.refusal(task.id);
+        let mut doom = self.refusal(task.id, &group.spec);
         let Some(tasks) = self.clients.get_mut(&client).map(|client| &mut client.tasks) else { return };
         if tasks.get(task.id).is_some() {
             return;
@@ -78,7 +78,10 @@ impl Scheduler {
         }
     }
 
-    fn refusal(&self, id: TaskId) -> Option<Outcome> {
+    fn refusal(&self, id: TaskId, spec: &Spec) -> Option<Outcome> {
+        if !spec.pool.is_empty() {
+            return self.pools.refusal(id, &spec.pool);
+        }
         let limit = self.settings.max_waiting?;
         (self.ready.len + self.fleet.assigned >= self.fleet.queue_room.saturating_add(limit)).then(|| {
             let text = format!(
@@ -94,6 +97,24 @@ impl Scheduler {
         if let Some(entry) = self.clients.get_mut(&key.client).and_then(|client| client.tasks.get_mut(key.task)) {
             entry.state = State::Ready;
             self.ready.push(&entry.group, key, Position::Front);
+        }
+    }
+
+    /// As `requeue`, after a pause.
+    pub(crate) fn requeue_at(&mut self, key: TaskKey, due: Duration) {
+        if let Some(entry) = self.entry_mut(key) {
+            entry.state = State::Delayed(due);
+            self.statistics.waiting += 1;
+            self.delayed.insert((due, key));
+        }
+    }
+
+    pub(crate) fn requeue_delayed(&mut self) {
+        while let Some(&(due, key)) = self.delayed.first().filter(|(due, _)| *due <= self.now) {
+            self.delayed.remove(&(due, key));
+            self.statistics.waiting -= 1;
+            self.demand_changed = true;
+            self.requeue(key);
         }
     }
 
@@ -141,6 +162,7 @@ impl Scheduler {
         let mut abandoned_run = None;
         match std::mem::replace(&mut entry.state, State::Done(done)) {
             State::Waiting(_) => self.statistics.waiting -= 1,
+            State::Delayed(due) => self.statistics.waiting -= u64::from(self.delayed.remove(&(due, key))),
             State::Ready => self.ready.withdraw(&entry.group.spec),
             State::Assigned(manager, run) if origin.is_none() => abandoned_run = Some((manager, run)),
             State::Assigned(..) | State::Done(_) => {}

@@ -54,7 +54,9 @@ pub(crate) enum Position {
 
 pub(crate) fn same_lane(a: &Arc<Spec>, b: &Arc<Spec>) -> bool {
     Arc::ptr_eq(a, b)
-        || (a.tenant, a.priority, a.depth) == (b.tenant, b.priority, b.depth) && a.capabilities == b.capabilities
+        || (a.tenant, a.priority, a.depth) == (b.tenant, b.priority, b.depth)
+            && a.capabilities == b.capabilities
+            && a.served_by() == b.served_by()
 }
 
 impl Ready {

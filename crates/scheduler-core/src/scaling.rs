@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use scaler_protocol::{Join, PeerId, Scale, ScalingPolicy, Spec, WaterfallRule, printable};
 
-use crate::{Scheduler, fleet::Manager};
+use crate::{Scheduler, manager::Manager};
 
 /// Sizing looks at every manager, so under load it runs no more often than this. After a lull it runs at once.
 const SCALING_INTERVAL: Duration = Duration::from_millis(10);
@@ -24,6 +24,9 @@ struct Plan<'a> {
 
 impl Scheduler {
     pub(crate) fn tier_of(&self, peer: PeerId, join: &Join) -> i64 {
+        if !join.pool.is_empty() {
+            return 0;
+        }
         if let Some((_, launcher)) = self.launcher_of(join) {
             return launcher.tier;
         }
@@ -35,7 +38,7 @@ impl Scheduler {
             },
             ScalingPolicy::FixedElastic if !join.dynamic => FIXED_TIER,
             ScalingPolicy::FixedElastic => {
-                i64::from(self.fleet.iter().any(|(other, manager)| other != peer && manager.tier == 0))
+                i64::from(self.fleet.hosts().any(|(other, manager)| other != peer && manager.tier == 0))
             }
         }
     }
@@ -57,10 +60,24 @@ impl Scheduler {
     pub(crate) fn scale(&mut self) {
         self.demand_changed = false;
         self.next_scaling = self.now + SCALING_INTERVAL;
+        if self.pools.exist() {
+            self.size_pools();
+            self.dispatch();
+        }
+        if self.fleet.has_dynamic() {
+            self.size_managers();
+        }
+    }
+
+    pub(crate) fn has_anything_to_scale(&self) -> bool {
+        self.demand_changed && (self.fleet.has_dynamic() || self.pools.exist())
+    }
+
+    fn size_managers(&mut self) {
         // A launched manager's tasks count as those of the manager that launched it.
         let launchers = self.launchers();
         let (launched, own): (Vec<_>, Vec<_>) =
-            self.fleet.iter().partition(|(_, manager)| launchers.contains_key(&*manager.join.launched_by));
+            self.fleet.hosts().partition(|(_, manager)| launchers.contains_key(&*manager.join.launched_by));
         let mut delegated = FxHashMap::<PeerId, u64>::default();
         for (_, manager) in launched.iter().filter(|(_, manager)| !manager.capacity.draining) {
             *delegated.entry(launchers[&*manager.join.launched_by]).or_default() += manager.runs.len() as u64;

@@ -85,7 +85,9 @@ impl Statistics {
     }
 
     pub fn count_ending(&mut self, group: &Group, ending: Ending, duration_ns: u64) {
-        self.total.count(ending, duration_ns);
+        if !group.spec.resident {
+            self.total.count(ending, duration_ns);
+        }
         for tally in group.tallies() {
             tally.pending.update(|pending| pending - 1);
             tally.count(ending, duration_ns);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use scaler_protocol::{Count, FunctionStatus, GraphStatus, ManagerStatus, Span, Status, TaskCounts};
 
-use crate::{Scheduler, fleet::Manager};
+use crate::{Scheduler, manager::Manager, pools::is_implied};
 
 const WAIT_REASONS: usize = 50;
 
@@ -15,7 +15,12 @@ impl Scheduler {
         let mut managers: Vec<_> = self.fleet.iter().collect();
         managers.sort_unstable_by_key(|(peer, manager)| (&manager.join.name, *peer));
         let running = |m: &Manager| m.active().min(m.capacity.slots.max(m.report.workers.len() as u32).into());
-        let running: u64 = managers.iter().map(|(_, m)| running(m) + m.occupancy.waiting()).sum();
+        let queued = |m: &Manager| m.active() - running(m);
+        let queued = self.ready.len + managers.iter().map(|(_, manager)| queued(manager)).sum::<u64>();
+        // The tasks that are containers are nobody's work.
+        let (hosted, unhosted) = self.count_launches();
+        let running = self.ready.len + self.fleet.assigned - queued - hosted;
+        managers.retain(|(_, manager)| !manager.is_container());
 
         let mut functions: Vec<_> = (statistics.functions.iter())
             .map(|(name, tally)| FunctionStatus {
@@ -37,10 +42,10 @@ impl Scheduler {
         Status {
             instance: self.settings.instance.to_string(),
             time_ms: self.now.as_millis() as u64,
-            clients: self.clients.len() as u32,
+            clients: self.client_count() as u32,
             tasks: TaskCounts {
                 waiting: statistics.waiting,
-                queued: self.ready.len + self.fleet.assigned - running,
+                queued: queued - unhosted,
                 running,
                 success: statistics.total.success.get(),
                 failed: statistics.total.failed.get(),
@@ -51,6 +56,7 @@ impl Scheduler {
             workers: managers.iter().flat_map(|(_, manager)| manager.report.workers.iter().cloned()).collect(),
             managers: managers.iter().map(|(_, manager)| manager_status(manager)).collect(),
             waits: self.waits(),
+            pools: self.pool_statuses(),
             failures: statistics.failures.iter().cloned().collect(),
             events: statistics.events.iter().cloned().collect(),
             ..Status::default()
@@ -64,12 +70,16 @@ impl Scheduler {
 
     fn waits(&self) -> Vec<Count> {
         let mut waits = BTreeMap::<String, u64>::new();
-        for (tenant, lane) in self.ready.lanes() {
+        for (tenant, lane) in self.ready.lanes().filter(|(_, lane)| !lane.spec.resident) {
             let reason = (waits.len() < WAIT_REASONS).then(|| self.why_queued(&lane.spec, tenant));
             *waits.entry(reason.unwrap_or_else(|| "other reasons".into())).or_default() += lane.len;
         }
-        if self.statistics.waiting > 0 {
-            waits.insert("waiting for the results of other tasks".into(), self.statistics.waiting);
+        let delayed = self.delayed.len() as u64;
+        if self.statistics.waiting > delayed {
+            waits.insert("waiting for the results of other tasks".into(), self.statistics.waiting - delayed);
+        }
+        if delayed > 0 {
+            waits.insert("waiting to be tried again".into(), delayed);
         }
         waits.into_iter().map(|(name, count)| Count { name, count }).collect()
     }
@@ -77,7 +87,13 @@ impl Scheduler {
 
 fn manager_status(manager: &Manager) -> ManagerStatus {
     let Manager { join, capacity, report, .. } = manager;
-    let offers: Vec<_> = join.capabilities.iter().chain(&join.resources).map(ToString::to_string).collect();
+    let offers: Vec<_> = join
+        .capabilities
+        .iter()
+        .chain(&join.resources)
+        .filter(|offer| !is_implied(offer))
+        .map(ToString::to_string)
+        .collect();
     ManagerStatus {
         name: join.name.clone(),
         host: join.host.clone(),

@@ -1,6 +1,6 @@
 //! What the scheduler remembers of a task.
 
-use std::{cell::Cell, rc::Rc, sync::Arc};
+use std::{cell::Cell, rc::Rc, sync::Arc, time::Duration};
 
 use rustc_hash::FxHashMap;
 use scaler_protocol::{ClientId, Detail, Ending, Input, PeerId, RunId, Spec, TaskId, Value};
@@ -10,7 +10,7 @@ use crate::statistics::Tally;
 /// A tenant gets no more workers while its clients have this much of their results still to take.
 const UNREAD_LIMIT_BYTES: u64 = 256 << 20;
 
-#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) struct TaskKey {
     pub client: ClientId,
     pub task: TaskId,
@@ -35,6 +35,8 @@ pub(crate) struct Entry {
 pub(crate) enum State {
     /// For this many of its inputs.
     Waiting(u32),
+    /// To be tried again at this time.
+    Delayed(Duration),
     Ready,
     Assigned(PeerId, RunId),
     Done(Done),

@@ -2,10 +2,9 @@
 
 use scaler_host::Meter;
 use scaler_protocol::{Count, Message, PeerId, Status};
-use scaler_scheduler_core::Scheduler;
 use scaler_transport::ServerEvent;
 
-use crate::{Daemon, storage::StorageLink};
+use crate::Daemon;
 
 /// Messages by type.
 #[derive(Default)]
@@ -33,25 +32,24 @@ pub(crate) struct Reports {
     monitors: Vec<PeerId>,
 }
 
-impl Reports {
-    pub fn status(&self, core: &Scheduler, storage: &StorageLink) -> Status {
+impl Daemon {
+    pub(crate) fn status(&self) -> Status {
         Status {
-            scheduler: self.meter.usage(std::process::id()),
-            sent: self.sent.counts(),
-            received: self.received.counts(),
-            storage: storage.status.clone(),
-            ..core.status()
+            scheduler: self.reports.meter.usage(std::process::id()),
+            sent: self.reports.sent.counts(),
+            received: self.reports.received.counts(),
+            storage: self.storage.status.clone(),
+            durable: self.state.summary.clone(),
+            ..self.core.status()
         }
     }
-}
 
-impl Daemon {
     pub(crate) fn on_monitor_events(&mut self, events: &mut Vec<ServerEvent>) {
         for event in events.drain(..) {
             match event {
                 ServerEvent::Arrived(peer, _) => {
                     self.reports.monitors.push(peer);
-                    self.monitor.send(peer, self.reports.status(&self.core, &self.storage));
+                    self.monitor.send(peer, self.status());
                 }
                 ServerEvent::Departed(peer, _) => self.reports.monitors.retain(|monitor| *monitor != peer),
                 ServerEvent::Message(..) => {}
@@ -67,7 +65,7 @@ impl Daemon {
         if self.reports.monitors.is_empty() {
             return;
         }
-        let status = Status { spans, ..self.reports.status(&self.core, &self.storage) };
+        let status = Status { spans, ..self.status() };
         for &peer in &self.reports.monitors {
             if !self.monitor.is_backlogged(peer) {
                 self.monitor.send(peer, status.clone());

@@ -9,7 +9,7 @@ use scaler_transport::{Credentials, LinkError, LinkEvent};
 use tokio::{sync::mpsc, time::Instant};
 
 use crate::{
-    ManagerError, Surroundings,
+    Container, ManagerError, Surroundings,
     agent::{Agent, WorkerNumber},
     native::Native,
     setup,
@@ -47,9 +47,22 @@ impl Manager {
         credentials: &Credentials,
         surroundings: Surroundings,
     ) -> Result<Self, ManagerError> {
-        Ok(Self {
+        Ok(Self::around(setup::agent(config, credentials, surroundings).await?, config))
+    }
+
+    pub fn in_container(
+        config: &ManagerConfig,
+        credentials: &Credentials,
+        shortcut: Option<String>,
+        container: Container,
+    ) -> Result<Self, ManagerError> {
+        Ok(Self::around(setup::container_agent(config, credentials, shortcut, container)?, config))
+    }
+
+    fn around(agent: Agent<Native>, config: &ManagerConfig) -> Self {
+        Self {
             config: config.clone(),
-            agent: setup::agent(config, credentials, surroundings).await?,
+            agent,
             started: Instant::now(),
             meter: Meter::default(),
             buffer: Vec::new(),
@@ -61,7 +74,7 @@ impl Manager {
             away: None,
             has_joined: false,
             end: None,
-        })
+        }
     }
 
     /// Serves until the cluster shuts down or `stops` says to stop: a first message drains, and a second or the
@@ -101,7 +114,11 @@ impl Manager {
             if !self.has_been_ready && self.agent.keeps_failing_to_start_workers() {
                 return Err(ManagerError::NoWorkers(printable(self.agent.problem())));
             }
+            if self.agent.machine.processes.has_lost_thread {
+                self.agent.drain();
+            }
             self.flush(now, &mut on_ready);
+            self.end = self.end.or(self.agent.is_draining().then_some(Duration::MAX));
             if self.end.is_some_and(|end| now >= end || self.agent.is_idle()) {
                 return Ok(());
             }

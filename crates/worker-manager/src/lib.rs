@@ -2,6 +2,7 @@
 
 pub mod agent;
 mod cache;
+mod container;
 mod daemon;
 mod interpreter;
 mod native;
@@ -12,6 +13,7 @@ mod template;
 
 use std::{io, path::PathBuf, time::Duration};
 
+pub use container::Container;
 pub use daemon::Manager;
 pub use interpreter::installed_python;
 use scaler_protocol::Address;

@@ -31,14 +31,23 @@ pub(crate) struct Native {
 pub(crate) struct Processes {
     pub by_number: BTreeMap<WorkerNumber, Process>,
     pub template: Option<Template>,
-    command: Box<dyn Fn() -> Command>,
+    /// What starts another template. A container has none.
+    command: Option<Box<dyn Fn() -> Command>>,
+    /// A worker that is a thread has been given up on.
+    pub has_lost_thread: bool,
     /// Exits that the template cannot report.
     ended: VecDeque<(WorkerNumber, String)>,
 }
 
 impl Processes {
-    pub fn new(template: Template, command: Box<dyn Fn() -> Command>) -> Self {
-        Self { by_number: BTreeMap::new(), template: Some(template), command, ended: VecDeque::new() }
+    pub fn new(template: Template, command: Option<Box<dyn Fn() -> Command>>) -> Self {
+        Self {
+            by_number: BTreeMap::new(),
+            template: Some(template),
+            command,
+            has_lost_thread: false,
+            ended: VecDeque::new(),
+        }
     }
 
     /// Ready when some worker wants attention, or with one that has exited and why.
@@ -74,7 +83,8 @@ impl Processes {
 
     fn spawn(&mut self, worker: WorkerNumber, devices: &[u32]) -> io::Result<()> {
         let (process, descriptors) = Process::new()?;
-        let template = self.template.take().map_or_else(|| Template::start((self.command)()), Ok)?;
+        let restart = || Template::start(self.command.as_ref().ok_or(io::ErrorKind::BrokenPipe)?());
+        let template = self.template.take().map_or_else(restart, Ok)?;
         self.template.insert(template).spawn(worker, devices, descriptors);
         self.by_number.insert(worker, process);
         Ok(())
@@ -117,6 +127,10 @@ impl Machine for Native {
 
     fn kill(&mut self, worker: WorkerNumber) {
         self.processes.template.iter_mut().for_each(|template| template.kill(worker));
+        if self.processes.command.is_none() {
+            self.processes.ended.push_back((worker, "was stopped".into()));
+            self.processes.has_lost_thread = true;
+        }
     }
 
     fn pin(&mut self, object: Object) -> bool {

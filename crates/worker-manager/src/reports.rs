@@ -41,7 +41,7 @@ impl Agent<Native> {
                     .entry(number)
                     .and_modify(|process| process.complaint = Some(notice.text));
             }
-            Message::Progress(progress) => self.on_worker_waiting(number, progress.run, progress.waiting),
+            Message::Progress(progress) => self.on_worker_stance(number, progress.run, progress.stance),
             Message::Output(output) => self.on_worker_output(number, output),
             Message::Results(results) => {
                 for outcome in results.outcomes {

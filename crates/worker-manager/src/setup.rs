@@ -8,7 +8,7 @@ use scaler_protocol::{Capability, Join, Role, random_u64};
 use scaler_transport::{Credentials, Link, LinkOptions};
 
 use crate::{
-    ManagerError, Surroundings,
+    Container, ManagerError, Surroundings,
     agent::{Agent, Settings},
     cache::Cache,
     interpreter::template_command,
@@ -24,14 +24,8 @@ pub(crate) async fn agent(
     credentials: &Credentials,
     surroundings: Surroundings,
 ) -> Result<Agent<Native>, ManagerError> {
-    let descriptors = scaler_host::raise_descriptor_limit();
-    let join = introduction(config);
-    let mut scheduler =
-        LinkOptions::new(config.scheduler_address.clone(), Role::Manager, Role::Scheduler, credentials.clone());
-    scheduler.heartbeat_interval = config.heartbeat_interval;
-    let storage = LinkOptions { service: Role::Storage, ..scheduler.clone() };
-    scheduler.shortcut = surroundings.shortcut.clone();
-
+    scaler_host::raise_descriptor_limit();
+    let (join, shortcut) = (introduction(config), surroundings.shortcut.clone());
     let command = {
         let (config, credentials, workers) = (config.clone(), credentials.clone(), join.max_workers);
         move || template_command(&config, &credentials, &surroundings, workers)
@@ -60,14 +54,50 @@ pub(crate) async fn agent(
         cooldown: config.scale_down_cooldown,
         task_timeout: config.task_timeout,
         max_tasks_per_worker: config.max_tasks_per_worker,
+        single_use: false,
     };
-    let machine = Native {
+    let processes = Processes::new(template, Some(Box::new(command)));
+    Ok(Agent::new(settings, machine(config, credentials, shortcut, processes)))
+}
+
+pub(crate) fn container_agent(
+    config: &ManagerConfig,
+    credentials: &Credentials,
+    shortcut: Option<String>,
+    container: Container,
+) -> Result<Agent<Native>, ManagerError> {
+    let template = container.template().map_err(|error| ManagerError::NoWorkers(error.to_string()))?;
+    let Container { pool, id, runtime, single_use, .. } = container;
+    let join = Join {
+        name: config.worker_manager_id.clone().unwrap_or_default(),
+        host: scaler_host::host_name(),
+        max_workers: config.worker_limit().unwrap_or(1),
+        queue_size: if single_use { 0 } else { config.per_worker_task_queue_size },
+        pool,
+        container: id,
+        ..Join::default()
+    };
+    let settings = Settings { join, runtime, single_use, ..Settings::default() };
+    Ok(Agent::new(settings, machine(config, credentials, shortcut, Processes::new(template, None))))
+}
+
+fn machine(
+    config: &ManagerConfig,
+    credentials: &Credentials,
+    shortcut: Option<String>,
+    processes: Processes,
+) -> Native {
+    let mut scheduler =
+        LinkOptions::new(config.scheduler_address.clone(), Role::Manager, Role::Scheduler, credentials.clone());
+    scheduler.heartbeat_interval = config.heartbeat_interval;
+    let storage = LinkOptions { service: Role::Storage, ..scheduler.clone() };
+    scheduler.shortcut = shortcut;
+    Native {
         link: Link::new(scheduler),
         storage: Remote::new(storage, None),
-        cache: Cache::new(config.object_cache_size, descriptors as usize / 4),
-        processes: Processes::new(template, Box::new(command)),
-    };
-    Ok(Agent::new(settings, machine))
+        cache: Cache::new(config.object_cache_size, scaler_host::raise_descriptor_limit() as usize / 4),
+        processes,
+    }
 }
 
 fn introduction(config: &ManagerConfig) -> Join {

@@ -34,20 +34,24 @@ pub(crate) enum TemplateEvent {
 }
 
 pub(crate) struct Template {
-    child: Child,
+    /// A container stands in for the template itself.
+    child: Option<Child>,
     socket: AsyncFd<OwnedFd>,
     unsent: VecDeque<(String, Vec<OwnedFd>)>,
 }
 
 impl Template {
-    #[allow(deprecated, reason = "`AsyncFd` is sound over a descriptor that it owns")]
     pub fn start(mut command: Command) -> io::Result<Self> {
         let (ours, theirs) = socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
-        rustix::io::ioctl_fionbio(&ours, true)?;
         // In a group of its own, it is spared the Ctrl-C that asks the manager to drain.
         command.stdin(theirs).process_group(0);
-        let child = tokio::process::Command::from(command).spawn()?;
-        Ok(Self { child, socket: AsyncFd::new(ours)?, unsent: VecDeque::new() })
+        Self::over(ours, Some(tokio::process::Command::from(command).spawn()?))
+    }
+
+    #[allow(deprecated, reason = "`AsyncFd` is sound over a descriptor that it owns")]
+    pub fn over(socket: OwnedFd, child: Option<Child>) -> io::Result<Self> {
+        rustix::io::ioctl_fionbio(&socket, true)?;
+        Ok(Self { child, socket: AsyncFd::new(socket)?, unsent: VecDeque::new() })
     }
 
     pub fn spawn(&mut self, worker: WorkerNumber, devices: &[u32], descriptors: [OwnedFd; 2]) {
@@ -82,10 +86,11 @@ impl Template {
     }
 
     /// Returns once it has ended the workers, or has had a moment in which to: true if something else had killed it.
-    pub async fn stop(mut self) -> bool {
+    pub async fn stop(self) -> bool {
         drop(self.socket);
-        let Ok(status) = tokio::time::timeout(Duration::from_secs(2), self.child.wait()).await else {
-            let _ = self.child.kill().await;
+        let Some(mut child) = self.child else { return false };
+        let Ok(status) = tokio::time::timeout(Duration::from_secs(2), child.wait()).await else {
+            let _ = child.kill().await;
             return false;
         };
         status.is_ok_and(|status| status.signal() == Some(Signal::KILL.as_raw()))

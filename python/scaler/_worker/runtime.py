@@ -54,7 +54,7 @@ def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None
     except Exception as error:
         worker.complain(_pickling.as_text(f"failed to start: {type(error).__name__}: {error}"))
         return
-    worker.serve(runtime, float(settings["collect_seconds"]))
+    worker.serve(runtime, float(settings["collect_seconds"]), is_alone=True)
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(_EXIT_SECONDS)
     atexit._run_exitfuncs()

@@ -14,7 +14,7 @@ use crate::{
     },
 };
 
-const WEB_ADDRESS: Syntax<WebAddress> = Syntax::new("HOST:PORT", Shape::Text, |text| {
+pub(super) const WEB_ADDRESS: Syntax<WebAddress> = Syntax::new("HOST:PORT", Shape::Text, |text| {
     let address = format!("tcp://{}", text.trim().trim_start_matches("http://")).parse();
     address.map(|Address { host, port, .. }| WebAddress { host, port }).map_err(|_| {
         Error::new(format_args!("{} is not a host and a port", quoted(text))).hint("write it like 127.0.0.1:50001")

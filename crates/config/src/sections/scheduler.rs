@@ -1,16 +1,16 @@
 //! The options of the scheduler.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use scaler_protocol::{Address, ScalingPolicy};
 
-use super::policy::PolicyOptions;
+use super::{gui::WEB_ADDRESS, policy::PolicyOptions};
 use crate::{
-    Component, Error, Logging, Security, StorageConfig, StorageLimits,
+    Component, Error, Logging, Security, StorageConfig, StorageLimits, WebAddress,
     listeners::Listeners,
     options::{
         Document, Options, Settings, command, defaulted, group, optional, options, required, switch,
-        syntax::{ADDRESS, COUNT, EVENT_LOOP, LIMIT, PERIOD, POSITIVE, SECONDS, SIGNED_SECONDS},
+        syntax::{ADDRESS, COUNT, EVENT_LOOP, LIMIT, PATH, PERIOD, POSITIVE, SECONDS, SIGNED_SECONDS},
     },
 };
 
@@ -52,6 +52,17 @@ options! {
         status_report_interval: Duration = defaulted("status_report_interval_seconds", PERIOD, "1").short("sri"),
         /// How many of the largest objects a status report lists.
         object_report_limit: u32 = defaulted("object_report_limit", COUNT, "500").short("orl"),
+        /// Where to keep spawned calls, queues, dicts, apps, secrets and volumes, so that they survive a restart.
+        state_dir: Option<PathBuf> = optional("state_dir", PATH).otherwise("keep them in memory"),
+        /// How long the result of a spawned call is kept.
+        result_retention: Duration = defaulted("result_retention_seconds", PERIOD, "604800"),
+        /// How many results of spawned calls are kept. The oldest go first.
+        result_retention_count: u32 = defaulted("result_retention_count", POSITIVE, "1000000"),
+        /// How long an entry of a dict is kept after it was last read or written.
+        dict_retention: Duration = defaulted("dict_retention_seconds", PERIOD, "604800"),
+        /// Where to serve the web endpoints of apps, once there is one.
+        http_address: Option<WebAddress> =
+            optional("http_address", WEB_ADDRESS).otherwise("127.0.0.1, at the scheduler's port + 3"),
         scaling: ScalingPolicy = group().then(PolicyOptions::scaling),
         storage: StorageLimits = group(),
         security: Security = group(),

@@ -103,7 +103,14 @@ impl TestCluster {
 
     pub fn start(&mut self, id: TaskId, waiting: bool) {
         let (manager, task) = self.run_of(id);
-        self.tell(manager, Progress { run: task.run, worker: 1, waiting });
+        self.tell(
+            manager,
+            Progress {
+                run: task.run,
+                worker: 1,
+                stance: if waiting { scaler_protocol::Stance::Waiting } else { scaler_protocol::Stance::Working },
+            },
+        );
     }
 
     pub fn end(&mut self, id: TaskId, ending: Ending, value: Value) {

@@ -75,7 +75,11 @@ impl SimulatedManager {
             while let Some(report) = self.agent.machine.processes.get_mut(&number).and_then(|p| p.reports.pop_front()) {
                 match report {
                     Report::Ready => self.agent.on_worker_ready(number),
-                    Report::Waiting(run, waiting) => self.agent.on_worker_waiting(number, run, waiting),
+                    Report::Waiting(run, waiting) => self.agent.on_worker_stance(
+                        number,
+                        run,
+                        if waiting { scaler_protocol::Stance::Waiting } else { scaler_protocol::Stance::Working },
+                    ),
                     Report::Outcome(outcome) => self.agent.on_worker_outcome(number, outcome),
                     Report::Exit => {
                         self.agent.on_worker_exit(number, "died");

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use scaler_protocol::{Occupancy, Task};
+use scaler_protocol::{Occupancy, Stance, Task};
 
 use super::{
     Agent, Machine,
@@ -21,7 +21,8 @@ impl<M: Machine> Agent<M> {
     pub(super) fn occupancy(&self) -> Occupancy {
         let mut occupancy = Occupancy::default();
         for worker in &self.workers {
-            worker.running().into_iter().for_each(|task| occupancy.add(task.spec.depth, worker.waiting, 1));
+            let stance = if worker.waiting { worker.stance } else { Stance::Working };
+            worker.running().into_iter().for_each(|task| occupancy.add(task.spec.depth, stance, 1));
         }
         occupancy
     }
@@ -50,8 +51,11 @@ impl<M: Machine> Agent<M> {
         let mut lanes = std::mem::take(&mut self.backlog.0);
         for (rank, lane) in &mut lanes {
             let mut room = self.occupancy().room(rank.depth(), self.pool.target, 1);
-            while room > 0 && self.start_one(lane) {
-                room -= 1;
+            while let Some(takes_slot) = lane.front().map(|task| !task.spec.resident)
+                && (room > 0 || !takes_slot)
+                && self.start_one(lane)
+            {
+                room -= i64::from(takes_slot);
             }
             if room >= 0 && !lane.is_empty() {
                 self.top_up(lane, rank.depth(), self.active());
@@ -73,8 +77,8 @@ impl<M: Machine> Agent<M> {
 
     /// Gives the first task to a worker that has none, starting one if need be.
     fn start_one(&mut self, lane: &mut VecDeque<Task>) -> bool {
-        let Some(devices) = lane.front().map(|task| self.devices_for(task)) else { return false };
-        let suits = |worker: &Worker| worker.is_idle() && (devices.is_empty() || worker.devices == devices);
+        let Some((task, devices)) = lane.front().map(|task| (task, self.devices_for(task))) else { return false };
+        let suits = |worker: &Worker| worker.suits(task) && (devices.is_empty() || worker.devices == devices);
         let candidates = self.workers.iter().enumerate().filter(|(_, worker)| suits(worker));
         let found = candidates.min_by_key(|(_, worker)| (worker.stage != Stage::Ready, worker.overdue));
         let Some(index) = found.map(|(index, _)| index).or_else(|| self.spawn(devices)) else { return false };
@@ -98,7 +102,9 @@ impl<M: Machine> Agent<M> {
             let takes_more = takes_more && (worker.unsent > 0 || room > batch / 4);
             let mut bytes = 0;
             for _ in 0..if takes_more { room.min(share) } else { 0 } {
-                if bytes > OFFER_BYTES || lane.front().is_none_or(|task| self.gpus_wanted(task) > 0) {
+                if bytes > OFFER_BYTES
+                    || lane.front().is_none_or(|task| task.spec.resident || self.gpus_wanted(task) > 0)
+                {
                     break;
                 }
                 let Some(task) = lane.pop_front() else { break };
@@ -142,7 +148,7 @@ impl<M: Machine> Agent<M> {
         let claim_on = |device: &u32| {
             let users = self.workers.iter().filter(|worker| worker.devices.contains(device));
             let holders = users.filter_map(|w| Some((w, w.running().filter(|task| self.gpus_wanted(task) > 0)?)));
-            holders.map(|(worker, held)| (!worker.waiting, held.spec.depth >= task.spec.depth)).max()
+            holders.map(|(worker, held)| (!worker.waiting || worker.resident, held.spec.depth >= task.spec.depth)).max()
         };
         let is_usable = |worker: &&Worker| {
             worker.is_idle() && worker.devices.len() == wanted && worker.devices.iter().all(|d| claim_on(d).is_none())

@@ -57,6 +57,8 @@ pub struct Settings {
     pub cooldown: Duration,
     pub task_timeout: Option<Duration>,
     pub max_tasks_per_worker: Option<u64>,
+    /// It drains after its first task.
+    pub single_use: bool,
 }
 
 pub struct Agent<M> {
@@ -122,6 +124,10 @@ impl<M: Machine> Agent<M> {
     /// Gives back what has not started, and takes no more.
     pub fn drain(&mut self) {
         self.draining = true;
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining
     }
 
     /// Whether it holds no task and no result.

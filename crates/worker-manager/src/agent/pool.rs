@@ -107,7 +107,8 @@ impl<M: Machine> Agent<M> {
         }
         let (mut surplus, linger) = (self.surplus(), self.linger());
         for worker in self.workers.iter_mut().rev().filter(|worker| worker.is_idle()) {
-            let is_spent = self.settings.max_tasks_per_worker.is_some_and(|most| worker.finished >= most);
+            let is_spent =
+                worker.resident || self.settings.max_tasks_per_worker.is_some_and(|most| worker.finished >= most);
             if is_spent || surplus > 0 && self.now >= worker.since + linger {
                 worker.stage = Stage::Ending;
                 self.machine.dismiss(worker.number);

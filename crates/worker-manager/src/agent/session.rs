@@ -144,7 +144,8 @@ impl<M: Machine> Agent<M> {
             return Vec::new();
         }
         let blocked_depth = self.occupancy().blocked_depth(capacity.slots);
-        let mut runs = blocked_depth.map_or_else(Vec::new, |depth| self.withdraw(|task| task.spec.depth <= depth));
+        let mut runs = blocked_depth
+            .map_or_else(Vec::new, |depth| self.withdraw(|task| task.spec.depth <= depth && !task.spec.resident));
 
         let for_each_slot =
             if capacity.prefetch == 0 { 0 } else { self.pace.tasks_in(HOARDING).max(capacity.prefetch as usize) };

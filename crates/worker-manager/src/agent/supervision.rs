@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use scaler_protocol::{Ending, Outcome, Output, Progress, RunId, Task, WorkerStatus, worker_name};
+use scaler_protocol::{
+    Ending, Outcome, Output, Progress, RunId, Stance, Task, WorkerStatus, limits::PARKED_TASKS, worker_name,
+};
 
 use super::{
     Agent, Machine, WorkerNumber,
@@ -35,21 +37,30 @@ impl<M: Machine> Agent<M> {
         };
         let worker = &mut self.workers[index];
         let Some((_, task)) = worker.offered.pop_front() else { return };
-        (worker.since, worker.overdue, worker.waiting) = (self.now, false, false);
+        (worker.since, worker.overdue, worker.waiting, worker.stance) = (self.now, false, false, Stance::Working);
+        self.draining |= self.settings.single_use;
         worker.finished += 1;
         if worker.offered.is_empty() {
             worker.sentence = None;
         }
         outcome.worker = number;
-        self.pace.record(outcome.duration_ns);
+        if !task.spec.resident {
+            self.pace.record(outcome.duration_ns);
+        }
         self.conclude(task, outcome);
     }
 
-    pub fn on_worker_waiting(&mut self, number: WorkerNumber, run: RunId, waiting: bool) {
-        if let Some(index) = self.index_running(number, run) {
-            self.workers[index].waiting = waiting;
-            self.announce(index);
+    pub fn on_worker_stance(&mut self, number: WorkerNumber, run: RunId, mut stance: Stance) {
+        let Some(index) = self.index_running(number, run).filter(|index| !self.workers[*index].resident) else {
+            return;
+        };
+        // A container's slots are as many as its code can bear, so it lends none.
+        let lends = self.settings.join.pool.is_empty();
+        if lends && stance == Stance::Parked && !self.has_parking() {
+            stance = Stance::Crowded;
         }
+        (self.workers[index].stance, self.workers[index].waiting) = (stance, lends && stance != Stance::Working);
+        self.announce(index);
     }
 
     pub fn on_worker_output(&mut self, number: WorkerNumber, output: Output) {
@@ -102,15 +113,15 @@ impl<M: Machine> Agent<M> {
         }
         let worker = &mut self.workers[index];
         worker.overdue = true;
-        let (number, waiting) = (worker.number, worker.waiting);
+        let (number, stance) = (worker.number, worker.stance);
         if let Some(run) = worker.running().map(|task| task.run) {
-            self.send(Progress { run, worker: number, waiting });
+            self.send(Progress { run, worker: number, stance });
         }
     }
 
     fn timeout_of(&self, task: &Task) -> Option<Duration> {
         let own = (task.spec.timeout_ms > 0).then(|| Duration::from_millis(task.spec.timeout_ms));
-        own.into_iter().chain(self.settings.task_timeout).min()
+        own.into_iter().chain(self.settings.task_timeout.filter(|_| !task.spec.resident)).min()
     }
 
     pub(super) fn worker_deadline(&self, worker: &Worker) -> Option<Duration> {
@@ -120,7 +131,23 @@ impl<M: Machine> Agent<M> {
         watched.chain(worker.sentence.as_ref().map(|(due, _)| *due)).min()
     }
 
+    fn has_parking(&self) -> bool {
+        self.workers.iter().filter(|worker| worker.stance == Stance::Parked && !worker.resident).count() < PARKED_TASKS
+    }
+
+    /// A task that found no place among the parked takes one that has come free.
+    fn relieve_crowding(&mut self) {
+        let crowded = self.workers.iter().find(|worker| worker.stance == Stance::Crowded);
+        let Some((number, run)) = crowded.and_then(|worker| Some((worker.number, worker.running()?.run))) else {
+            return;
+        };
+        if self.has_parking() {
+            self.on_worker_stance(number, run, Stance::Parked);
+        }
+    }
+
     pub(super) fn supervise(&mut self) {
+        self.relieve_crowding();
         for index in 0..self.workers.len() {
             let worker = &self.workers[index];
             let Some(task) = worker.running().filter(|_| worker.stage == Stage::Ready) else { continue };
@@ -149,6 +176,7 @@ impl<M: Machine> Agent<M> {
         self.workers.iter().filter(|worker| worker.stage != Stage::Ending).map(move |worker| {
             let state = match worker.running() {
                 _ if worker.stage == Stage::Starting => "starting",
+                _ if worker.resident => "container",
                 _ if worker.waiting => "waiting",
                 Some(_) => "running",
                 None => "idle",

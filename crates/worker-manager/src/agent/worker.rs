@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use scaler_protocol::{Outcome, Task};
+use scaler_protocol::{Outcome, Stance, Task};
 
 use super::WorkerNumber;
 
@@ -27,8 +27,11 @@ pub(super) struct Worker {
     pub since: Duration,
     /// Its task has lasted long, so the scheduler knows of it and nothing queues behind it.
     pub overdue: bool,
-    /// Its task is waiting for deeper ones, and has lent its slot.
+    pub stance: Stance,
+    /// Its task has lent its slot, or has none.
     pub waiting: bool,
+    /// Its task is a container, after which the process is of no use.
+    pub resident: bool,
     /// When to kill it unless its last task has ended, and that task's outcome then.
     pub sentence: Option<(Duration, Outcome)>,
     pub finished: u64,
@@ -45,7 +48,9 @@ impl Worker {
             unsent: 0,
             since: now,
             overdue: false,
+            stance: Stance::Working,
             waiting: false,
+            resident: false,
             sentence: None,
             finished: 0,
         }
@@ -59,12 +64,20 @@ impl Worker {
         self.offered.is_empty() && self.stage != Stage::Ending
     }
 
+    /// Whether it could take this task as its only one.
+    pub fn suits(&self, task: &Task) -> bool {
+        self.is_idle() && !self.resident && (!task.spec.resident || self.next_number == 0)
+    }
+
     /// Whether it occupies a slot.
     pub fn is_active(&self) -> bool {
         !self.offered.is_empty() && !self.waiting
     }
 
     pub fn push(&mut self, task: Task) {
+        if task.spec.resident {
+            (self.resident, self.waiting, self.stance) = (true, true, Stance::Parked);
+        }
         self.offered.push_back((self.next_number, task));
         self.next_number += 1;
         self.unsent += 1;

@@ -1,0 +1,150 @@
+"""The cluster that one user's apps share when there is no `SCALER_ADDRESS`. It starts on demand, and ends when unused."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import random
+import socket
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from scaler import _embedded, _native
+from scaler._client import Client
+from scaler._errors import ClientShutdownException, ConnectTimeoutError, SchedulerError
+
+_RECORD_VERSION = 1
+# The scheduler, its storage, its monitor, its web endpoints and their tunnel.
+_PORTS = 5
+_FIRST_PORT = 23450
+_PROBE_SECONDS = 2
+_STOP_SECONDS = 30
+_LOG_BYTES = 16 << 20
+
+
+def directory() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share").absolute() / "scaler"
+
+
+@contextlib.contextmanager
+def _locked(path: Path, wait: bool) -> Iterator[bool]:
+    import fcntl
+
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except BlockingIOError:
+            yield False
+        else:
+            yield True
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def _turn() -> Iterator[Path]:
+    """One process at a time starts or stops it."""
+    if sys.platform != "linux":
+        raise SchedulerError("a cluster runs only on Linux; start one there, and set SCALER_ADDRESS")
+    home = directory()
+    try:
+        for path in (home, home / "state"):
+            path.mkdir(0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise SchedulerError(f"cannot keep a local cluster in {home}: {error}; set XDG_DATA_HOME") from None
+    with _locked(home, wait=True):
+        yield home
+
+
+def _is_running(home: Path) -> bool:
+    with _locked(home / "state", wait=False) as is_free:
+        return not is_free
+
+
+def _record(home: Path) -> tuple[int, str]:
+    """Its port and its interpreter, as they last were."""
+    try:
+        record = json.loads((home / "cluster.json").read_bytes())
+        return int(record["port"]), str(record["python"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return _FIRST_PORT, sys.executable
+
+
+def _address(port: int) -> str:
+    return f"tcp://127.0.0.1:{port}"
+
+
+def _running(home: Path) -> Client | None:
+    """One that was about to end, for want of use, is waited out."""
+    give_up = time.monotonic() + _STOP_SECONDS
+    while _is_running(home):
+        try:
+            with Client(_address(_record(home)[0]), timeout_seconds=_PROBE_SECONDS) as probe:
+                return Client(probe.address)
+        except (ConnectTimeoutError, ClientShutdownException) as error:
+            if time.monotonic() > give_up:
+                raise SchedulerError(f"the local cluster does not answer; see {home / 'cluster.log'}") from error
+    return None
+
+
+def connect() -> Client:
+    with _turn() as home:
+        if (client := _running(home)) is None:
+            return Client(_start(home))
+        if os.path.dirname(python := _record(home)[1]) != os.path.dirname(sys.executable):
+            text = f"the local cluster runs {python}, whose packages may differ; `scaler down` lets this one start it"
+            warnings.warn(text, RuntimeWarning, stacklevel=1)
+        return client
+
+
+def stop() -> bool:
+    """Returns whether it was running."""
+    with _turn() as home:
+        if (client := _running(home)) is None:
+            return False
+        client.shutdown()
+        with _locked(home / "state", wait=True):
+            return True
+
+
+def _are_free(first: int) -> bool:
+    try:
+        for port in range(first, first + _PORTS):
+            socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True
+
+
+def _start(home: Path) -> str:
+    # The same port each time keeps the URLs of web endpoints.
+    port, log = _record(home)[0], home / "cluster.log"
+    if log.exists() and log.stat().st_size > _LOG_BYTES:
+        log.replace(log.with_suffix(".log.old"))
+    while True:
+        while not _are_free(port):
+            port = random.SystemRandom().randrange(_FIRST_PORT, 32_000, 10)
+        (home / "cluster.json").write_text(
+            json.dumps({"version": _RECORD_VERSION, "port": port, "python": sys.executable})
+        )
+        sections: dict[str, dict[str, object]] = {
+            "[scheduler]": {"bind_address": _address(port), "state_dir": str(home / "state")},
+            "[[worker_manager]]": {
+                "type": "baremetal_native",
+                "mode": "dynamic",
+                "python": sys.executable,
+                "worker_manager_id": "local",
+                "max_task_concurrency": _native.usable_cpus(),
+                "resources": f"gpu={gpus}" if (gpus := len(list(Path("/dev").glob("nvidia[0-9]*")))) else None,
+            },
+        }
+        try:
+            return _embedded.start_detached("the local cluster", sections, log)
+        except SchedulerError:
+            if _are_free(port):
+                raise

@@ -1,0 +1,176 @@
+"""Gives each operation a blocking form and an `.aio` one, from a single definition.
+
+An operation is a generator. It yields requests, and is sent their replies or thrown their errors. One that streams
+also yields lists of the items that its caller is to get.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import AsyncIterator, Callable, Generator, Iterator
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+
+from scaler._state.requests import Reply, Request, ask, ask_async
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Steps = Generator[Request, Reply, T]
+Streamed = Generator[Request | list[T], Reply, None]
+
+
+def _resume(steps: Generator[T, Any, object], reply: Reply | Exception | None) -> T:
+    return steps.throw(reply) if isinstance(reply, Exception) else steps.send(reply)
+
+
+def _outcome(request: Request) -> Reply | Exception:
+    try:
+        return ask(request)
+    except Exception as error:
+        return error
+
+
+async def _outcome_async(request: Request) -> Reply | Exception:
+    try:
+        return await ask_async(request)
+    except Exception as error:
+        return error
+
+
+def perform(steps: Steps[T]) -> T:
+    reply = None
+    try:
+        while True:
+            reply = _outcome(_resume(steps, reply))
+    except StopIteration as end:
+        return end.value  # type: ignore[no-any-return]
+
+
+async def perform_async(steps: Steps[T]) -> T:
+    reply = None
+    try:
+        while True:
+            reply = await _outcome_async(_resume(steps, reply))
+    except StopIteration as end:
+        return end.value  # type: ignore[no-any-return]
+
+
+class _Bindable:
+    """As a class's attribute, it takes the instance as its first argument."""
+
+    def __init__(self, steps: Callable[..., Any]) -> None:
+        self.steps = steps
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        return self.steps
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("__name__", "__qualname__"):
+            raise AttributeError(f"{self!r} has no attribute {name!r}")
+        return getattr(self.steps, name)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return getattr, (getattr(self.steps, "__self__"), self.steps.__name__)  # noqa: B009
+
+    def __repr__(self) -> str:
+        return f"<operation {self.steps.__qualname__}>"
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self if instance is None else type(self)(self.steps.__get__(instance))
+
+
+class Operation(_Bindable, Generic[P, T]):
+    """Call it to block until it is done, or await its `aio`."""
+
+    def __get__(self, instance: object, owner: type | None = None) -> Operation[P, T]:
+        return super().__get__(instance, owner)  # type: ignore[no-any-return]
+
+    def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return perform(self.steps(*args, **kwargs))  # type: ignore[no-any-return]
+
+    async def aio(self, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return await perform_async(self.steps(*args, **kwargs))  # type: ignore[no-any-return]
+
+
+class Streaming(_Bindable, Generic[P, T]):
+    """Call it for an iterator, or its `aio` for an asynchronous one."""
+
+    def __get__(self, instance: object, owner: type | None = None) -> Streaming[P, T]:
+        return super().__get__(instance, owner)  # type: ignore[no-any-return]
+
+    def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
+        steps, reply = self.steps(*args, **kwargs), None
+        with contextlib.suppress(StopIteration):
+            while True:
+                step = _resume(steps, reply)
+                reply = _outcome(step) if isinstance(step, Request) else None
+                yield from step if reply is None else ()
+
+    async def aio(self, /, *args: P.args, **kwargs: P.kwargs) -> AsyncIterator[T]:
+        steps, reply = self.steps(*args, **kwargs), None
+        with contextlib.suppress(StopIteration):
+            while True:
+                step = _resume(steps, reply)
+                reply = await _outcome_async(step) if isinstance(step, Request) else None
+                for item in step if reply is None else ():
+                    yield item
+
+
+def _documented(wrapper: T, steps: Callable[..., object]) -> T:
+    vars(wrapper).update(__doc__=steps.__doc__, __module__=steps.__module__)
+    return wrapper
+
+
+def operation(steps: Callable[Concatenate[Any, P], Steps[T]]) -> Operation[P, T]:
+    """For a method. `.steps` is the generator itself, for one operation to build on another."""
+    return _documented(Operation(steps), steps)
+
+
+def streaming(steps: Callable[Concatenate[Any, P], Streamed[T]]) -> Streaming[P, T]:
+    return _documented(Streaming(steps), steps)
+
+
+class Scope(Generic[T]):
+    """A context manager, plain or asynchronous, made of the steps that enter it and those that leave it."""
+
+    def __init__(self, enter: Callable[[], Steps[T]], leave: Callable[[], Steps[None]]) -> None:
+        self._enter, self._leave = enter, leave
+
+    def __enter__(self) -> T:
+        return perform(self._enter())
+
+    def __exit__(self, *_: object) -> None:
+        perform(self._leave())
+
+    async def __aenter__(self) -> T:
+        return await perform_async(self._enter())
+
+    async def __aexit__(self, *_: object) -> None:
+        await perform_async(self._leave())
+
+
+class Immediate(_Bindable, Generic[P, T]):
+    """For a method whose result serves both ways, such as a `Scope`: its `aio` is itself."""
+
+    def __get__(self, instance: object, owner: type | None = None) -> Immediate[P, T]:
+        return super().__get__(instance, owner)  # type: ignore[no-any-return]
+
+    def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self.steps(*args, **kwargs)  # type: ignore[no-any-return]
+
+    aio = __call__
+
+
+def immediate(function: Callable[Concatenate[Any, P], T]) -> Immediate[P, T]:
+    return _documented(Immediate(function), function)
+
+
+class of_class(Generic[T]):
+    """As `classmethod`, for the above."""
+
+    def __init__(self, method: T) -> None:
+        self._method: Any = method
+
+    def __get__(self, instance: object, owner: type) -> T:
+        return _documented(self._method.__get__(owner), self._method.steps)  # type: ignore[no-any-return]
