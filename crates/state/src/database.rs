@@ -10,7 +10,7 @@ use std::{
 use rusqlite::{Connection, OpenFlags};
 use scaler_protocol::{ClientId, random_u64};
 
-use crate::{apps, calls, code, dicts, objects, queues, receipts};
+use crate::{apps, calls, chunks, code, dicts, objects, queues, receipts, secrets, volumes};
 
 const FILE: &str = "state.db";
 /// "Sclr", in the file's header.
@@ -25,6 +25,9 @@ const MIGRATIONS: &[&[&str]] = &[&[
     code::TABLES,
     calls::TABLES,
     apps::TABLES,
+    secrets::TABLES,
+    chunks::TABLES,
+    volumes::TABLES,
 ]];
 
 #[derive(Debug, thiserror::Error)]

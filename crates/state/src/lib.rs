@@ -5,6 +5,7 @@
 
 mod apps;
 mod calls;
+mod chunks;
 mod code;
 mod database;
 mod dicts;
@@ -13,10 +14,12 @@ mod queues;
 mod receipts;
 mod runner;
 mod schedules;
+mod secrets;
 mod service;
 mod summary;
 mod turn;
 mod verbs;
+mod volumes;
 mod waiting;
 
 use std::{

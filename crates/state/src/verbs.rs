@@ -4,8 +4,9 @@ use scaler_protocol::{ClientId, Request, truncated};
 use serde_json::json;
 
 use crate::{
-    apps, calls, code, dicts, objects, queues, receipts, schedules,
+    apps, calls, chunks, code, dicts, objects, queues, receipts, schedules, secrets,
     turn::{Answer, Failure, Result, Turn, invalid},
+    volumes,
 };
 
 pub(crate) fn answer(turn: &mut Turn<'_>, request: &Request) -> Result<Answer> {
@@ -16,6 +17,9 @@ pub(crate) fn answer(turn: &mut Turn<'_>, request: &Request) -> Result<Answer> {
         Some(("dict", verb)) => dicts::answer(turn, verb, request),
         Some(("call", verb)) => calls::answer(turn, verb, request),
         Some(("app", verb)) => apps::answer(turn, verb, request),
+        Some(("secret", verb)) => secrets::answer(turn, verb, request),
+        Some(("volume", verb)) => volumes::answer(turn, verb, request),
+        Some(("chunk", verb)) => chunks::answer(turn, verb, request),
         _ => Err(unknown(request)),
     }
 }
@@ -29,13 +33,16 @@ pub(crate) fn unknown(request: &Request) -> Failure {
 
 /// Drops what has expired and starts what is due. Each module says when it next has to.
 pub(crate) fn sweep(turn: &mut Turn<'_>) -> Result<()> {
-    [queues::sweep, dicts::sweep, calls::sweep, apps::sweep, schedules::sweep].iter().try_for_each(|sweep| sweep(turn))
+    [queues::sweep, dicts::sweep, calls::sweep, apps::sweep, schedules::sweep, chunks::sweep]
+        .iter()
+        .try_for_each(|sweep| sweep(turn))
 }
 
 /// Drops what nothing refers to. It may read whole tables, so it is seldom done.
 pub(crate) fn collect(turn: &mut Turn<'_>) -> Result<()> {
     receipts::sweep(turn)?;
-    code::collect(turn)
+    code::collect(turn)?;
+    volumes::collect(turn)
 }
 
 /// The client has gone for good.

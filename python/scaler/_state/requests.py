@@ -59,14 +59,21 @@ class UnknownCode(_errors.ScalerError):
     """The request named code that the scheduler lacks."""
 
 
+class Superseded(_errors.ScalerError):
+    """The request named part of a file that has since been replaced."""
+
+
 _REFUSALS: dict[str, type[Exception]] = {
     "exists": _errors.AlreadyExistsError,
     "expired": _errors.OutputExpiredError,
+    "file_exists": FileExistsError,
     "full": Full,
     "invalid": _errors.InvalidError,
     "limit": _errors.InvalidError,
+    "no_file": FileNotFoundError,
     "not_found": _errors.NotFoundError,
     "storage": _errors.StateStorageError,
+    "superseded": Superseded,
     "unknown_code": UnknownCode,
     "withdrawn": Withdrawn,
 }
