@@ -42,8 +42,8 @@ impl Stage {
         let any = || "tcp://127.0.0.1:0".parse().unwrap();
         let settings = Settings { http_address: any(), tunnel_address: any(), credentials: credentials("secret") };
         let (report, demand) = channel();
-        let ingress = Ingress::start(settings, move |_, count| report.send(count).unwrap_or_default()).unwrap();
-        ingress.set_routes(vec![route]);
+        let ingress =
+            Ingress::start(settings, vec![route], move |_, count| report.send(count).unwrap_or_default()).unwrap();
         Self { ingress, demand }
     }
 

@@ -221,7 +221,7 @@ impl Daemon {
                 Command::ToStorage(message) => self.storage.send(message),
                 Command::Dismiss(peer, reason) => self.server.dismiss(peer, Farewell::Dropped, reason),
                 Command::Log(text) => tracing::info!("{text}"),
-                Command::PoolFailed(pool, text) => self.web.on_pool_failed(&pool, &text),
+                Command::PoolFailed(pool, _) => self.web.on_pool_failed(&pool),
                 Command::Stop => go_on = false,
             }
         }

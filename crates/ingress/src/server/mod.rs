@@ -23,7 +23,7 @@ pub use self::{
     parameters::{Parameter, ParameterType},
     routes::Route,
 };
-use self::{pools::Pools, proxy::Proxy, refusal::Refusal, routes::Routes, tunnel::Tunnel};
+use self::{pools::Pools, proxy::Proxy, routes::Routes, tunnel::Tunnel};
 
 /// How often demand is reported.
 const TICK: Duration = Duration::from_millis(250);
@@ -34,16 +34,16 @@ const CONNECTIONS: u64 = 16_384;
 pub struct Settings {
     /// `tls://` serves HTTPS.
     pub http_address: Address,
-    /// Where replicas register.
+    /// Where replicas register. If its port is taken, any other will do.
     pub tunnel_address: Address,
     pub credentials: Credentials,
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum IngressError {
-    #[error("web endpoints need the scheduler's --http-address, but it {0}")]
+    #[error("the scheduler cannot serve web endpoints at its --http-address: {0}")]
     Http(BindError),
-    #[error("web endpoints need a port of the scheduler's for their replicas, but it {0}")]
+    #[error("the scheduler cannot open a port for the replicas of web endpoints: {0}")]
     Tunnel(BindError),
     #[error("cannot start serving web endpoints: {0}")]
     Thread(#[from] io::Error),
@@ -67,8 +67,12 @@ pub struct Ingress {
 impl Ingress {
     /// Returns once it listens. `on_demand` is told how many requests a pool has, in flight or held: at once when one
     /// must wait, and otherwise the peak of each quarter of a second, whenever that changes.
-    pub fn start(settings: Settings, on_demand: impl Fn(&str, u32) + Send + 'static) -> Result<Self, IngressError> {
-        let routes = Arc::<Mutex<Routes>>::default();
+    pub fn start(
+        settings: Settings,
+        routes: Vec<Route>,
+        on_demand: impl Fn(&str, u32) + Send + 'static,
+    ) -> Result<Self, IngressError> {
+        let routes = Arc::new(Mutex::new(Routes::new(routes)));
         let (commands, inbox) = mpsc::unbounded_channel();
         let (report, bound) = std::sync::mpsc::channel();
         let shared = routes.clone();
@@ -94,7 +98,8 @@ impl Ingress {
         &self.tunnel_address
     }
 
-    /// Replaces all routes. Requests that are held for an endpoint which no longer has one are refused.
+    /// Replaces all routes. Requests that are held for an endpoint that has gone are refused, and those on a pool
+    /// with no route left are broken off.
     pub fn set_routes(&self, routes: Vec<Route>) {
         *self.routes.lock() = Routes::new(routes);
         let _ = self.commands.send(Command::Rerouted);
@@ -116,7 +121,15 @@ impl Drop for Ingress {
 async fn bind(settings: &Settings) -> Result<(Listener, Listener), IngressError> {
     let bind = |address| Listener::bind(address, &settings.credentials);
     let http = bind(&settings.http_address).await.map_err(IngressError::Http)?;
-    Ok((http, bind(&settings.tunnel_address).await.map_err(IngressError::Tunnel)?))
+    let any_port = Address { port: 0, ..settings.tunnel_address.clone() };
+    let tunnel = match bind(&settings.tunnel_address).await {
+        Err(BindError::Taken(address)) => {
+            tracing::warn!("{address} is in use, so the replicas of web endpoints get another port");
+            bind(&any_port).await
+        }
+        other => other,
+    };
+    Ok((http, tunnel.map_err(IngressError::Tunnel)?))
 }
 
 async fn serve(
@@ -138,10 +151,7 @@ async fn serve(
         tokio::select! {
             _ = ticker.tick() => pools.tick(),
             command = inbox.recv() => match command {
-                Some(Command::Rerouted) => {
-                    let routes = routes.lock().clone();
-                    pools.refuse_held(|route| !routes.serves(route), &Refusal::NoRoute);
-                }
+                Some(Command::Rerouted) => pools.reroute(&routes.lock()),
                 Some(Command::Fail(pool)) => pools.fail(&pool),
                 Some(Command::Stop) | None => return,
             },

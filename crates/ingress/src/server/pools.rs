@@ -8,9 +8,10 @@ use std::{
 };
 
 use rustc_hash::FxHashMap;
+use scaler_protocol::stem_of;
 use tokio::{sync::oneshot, time::Instant};
 
-use super::{Route, refusal::Refusal, upstream::Upstream};
+use super::{Route, refusal::Refusal, routes::Routes, upstream::Upstream};
 
 const HELD_FOR_EACH_POOL: usize = 1000;
 /// Each set of parameters in a query makes a pool.
@@ -124,8 +125,14 @@ impl Pools {
         self.report(key, pool, pool.demand());
     }
 
-    pub fn refuse_held(&self, is_refused: impl Fn(&Route) -> bool, refusal: &Refusal) {
-        self.pools.borrow_mut().values_mut().for_each(|pool| refuse(&mut pool.held, &is_refused, refusal));
+    pub fn reroute(&self, routes: &Routes) {
+        let stems = routes.stems();
+        for (key, pool) in self.pools.borrow_mut().iter_mut() {
+            refuse(&mut pool.held, |route| !routes.serves(route), &Refusal::NoRoute);
+            if !stems.contains(stem_of(key)) {
+                pool.replicas.drain(..).for_each(|replica| replica.lose());
+            }
+        }
     }
 
     pub fn tick(self: &Rc<Self>) {

@@ -2,13 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use rustc_hash::FxHashMap;
-use scaler_protocol::Address;
+use percent_encoding::percent_decode_str;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Parameter;
-
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// One web endpoint, served at `/APP/LABEL`.
 #[derive(Clone, Debug)]
@@ -27,15 +24,8 @@ pub struct Route {
     pub timeout: Option<Duration>,
 }
 
-impl Route {
-    pub fn url(&self, http_address: &Address) -> String {
-        let origin = http_address.to_string().replacen("tcp", "http", 1).replacen("tls:", "https:", 1);
-        format!("{origin}/{}/{}", utf8_percent_encode(&self.app, ESCAPED), utf8_percent_encode(&self.label, ESCAPED))
-    }
-}
-
 /// By app, then by label.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct Routes(FxHashMap<String, FxHashMap<String, Arc<Route>>>);
 
 impl Routes {
@@ -54,6 +44,10 @@ impl Routes {
         let decode = |segment| percent_decode_str(segment).decode_utf8().ok();
         let route = self.0.get(&*decode(app)?)?.get(&*decode(label)?)?;
         Some((route.clone(), app.len() + label.len() + 2))
+    }
+
+    pub fn stems(&self) -> FxHashSet<&str> {
+        self.0.values().flat_map(FxHashMap::values).map(|route| &*route.pool).collect()
     }
 
     /// Whether the same path still leads to the same endpoint.

@@ -103,7 +103,7 @@ impl Upstream {
         }
     }
 
-    /// Breaks off its requests, which a silent machine would keep for ever.
+    /// Breaks off its requests.
     pub fn lose(&self) {
         self.lost.send_replace(true);
     }
