@@ -18,7 +18,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 from harness import COMMANDS, PATIENCE_SECONDS, free_port
 from scaler import Client, SchedulerClusterCombo
 
-VIEWS = ["Overview", "Task stream", "Progress", "Workers", "Managers", "Scaling", "Objects", "Failures"]
+VIEWS = ["Overview", "Task stream", "Progress", "Workers", "Managers", "Scaling", "Objects", "Failures", "Apps"]
 BROWSER_FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",

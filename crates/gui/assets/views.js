@@ -19,6 +19,7 @@ export const VIEWS = [
   { name: "scaling", title: "Scaling", draw: scaling, timed: true },
   { name: "objects", title: "Objects", draw: objects, timed: true },
   { name: "failures", title: "Failures", draw: failures },
+  { name: "apps", title: "Apps", draw: apps },
 ];
 
 const cpu = (usage, cores) => meter(usage.cpu_percent / 100 / cores, percent(usage.cpu_percent), "accent");
@@ -56,7 +57,7 @@ function progress({ functions, graphs, waits }, header) {
 
 function workers(page, header) {
   const most = Math.max(1, ...page.rows.map((worker) => worker.usage.rss_bytes));
-  const isBusy = (worker) => ["running", "waiting"].includes(worker.state);
+  const isBusy = (worker) => ["running", "waiting", "container"].includes(worker.state);
   const columns = [
     ["Worker", "name", (worker) => text(worker.name), "name"],
     ["State", "", (worker) => h("span.pill", { class: isBusy(worker) ? "good" : "faint" }, worker.state)],
@@ -154,4 +155,49 @@ function failures({ groups, kept }, { tasks, time_ms: nowMs }) {
   const key = (group) => `${group.function}\n${group.text}`;
   const cards = groups.toSorted((a, b) => key(a).localeCompare(key(b))).map(traceback);
   return [h("p.faint", null, `${scope}, with repeats of one traceback shown once.`), cards];
+}
+
+function apps({ pools, apps, collections, calls, on_disk: onDisk }) {
+  const poolColumns = [
+    ["App", "name", (pool) => text(pool.app)],
+    ["Function", "name", (pool) => text(pool.name)],
+    ["Ready", "number", (pool) => notable(pool.containers)],
+    ["Starting", "number", (pool) => notable(pool.starting)],
+    ["Leaving", "number", (pool) => notable(pool.outdated)],
+    ["Running", "number", (pool) => notable(pool.running)],
+    ["Queued", "number", (pool) => notable(pool.queued)],
+    ["CPU", "bar", (pool) => cpu(pool.usage, Math.max(1, pool.containers + pool.outdated))],
+    ["Memory", "number", (pool) => bytes(pool.usage.rss_bytes)],
+    ["Problem", "", (pool) => h("bdi.bad.problem", null, pool.problem)],
+  ];
+  const appColumns = [
+    ["App", "name", ({ name }) => h("a", { href: linkTo("apps", { filter: name }) }, text(name))],
+    ["State", "", (app) => h("span.pill.good", null, app.state)],
+    ["Functions", "number", (app) => count(app.functions)],
+  ];
+  const collectionColumns = [
+    ["Name", "name", (collection) => text(collection.name)],
+    ["Kind", "faint", (collection) => collection.kind],
+    ["Items", "number", (collection) => notable(collection.items)],
+  ];
+  const first = ({ rows, total }) => (rows.length < total ? `The first ${rows.length} of ${count(total)}` : null);
+  const noPool = empty("No pool", "Each function of an app gets a pool of containers, which is listed here.");
+  const noApp = empty("No app", "Start one with ", code("scaler run"), " or ", code("scaler deploy"), ".");
+  const noCollection = empty("No queue or dict", "The largest are listed here.");
+  const kept = onDisk ? "kept on disk" : "kept in memory";
+  return [
+    h("div.tiles", null, [
+      tile("Spawned calls", count(calls.queued), "pending"),
+      tile("Succeeded", count(calls.success), kept),
+      tile("Failed", count(calls.failed), kept, calls.failed ? "bad" : null),
+      tile("Canceled", count(calls.canceled), kept),
+    ]),
+    card("Pools", pager(pools), tableOr(poolColumns, pools.rows, noPool)),
+    h(
+      "div.columns",
+      null,
+      card("Apps", first(apps), tableOr(appColumns, apps.rows, noApp)),
+      card("Queues and dicts", first(collections), tableOr(collectionColumns, collections.rows, noCollection)),
+    ),
+  ];
 }

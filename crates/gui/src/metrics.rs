@@ -8,7 +8,7 @@ use prometheus_client::{
     metrics::{MetricType, counter::ConstCounter, gauge::ConstGauge},
     registry::Registry,
 };
-use scaler_protocol::{Count, FunctionStatus, ManagerStatus, Status};
+use scaler_protocol::{Count, DurableStatus, FunctionStatus, ManagerStatus, PoolStatus, Status, stem_of};
 
 use crate::watch::{Connection, Watch};
 
@@ -26,6 +26,8 @@ pub(crate) fn encode(watch: &Watch, now: Instant) -> Result<String, fmt::Error> 
         families.add_tasks(status);
         families.add_functions(&status.functions);
         families.add_managers(&status.managers);
+        families.add_pools(&status.pools);
+        families.add_durable(&status.durable);
         families.add_services(status);
     }
     let (mut registry, mut text) = (Registry::with_prefix("scaler"), String::new());
@@ -44,7 +46,7 @@ impl Families {
         self.counter("tasks_finished", "Tasks that have ended", by("outcome", outcomes));
         self.gauge("tasks", "Tasks that have yet to end", by("state", states));
         self.gauge("workers", "Worker processes", {
-            let known = ["starting", "idle", "running", "waiting"].map(|state| (state, 0));
+            let known = ["starting", "idle", "running", "waiting", "container"].map(|state| (state, 0));
             by("state", known.into_iter().chain(status.workers.iter().map(|worker| (&*worker.state, 1))))
         });
     }
@@ -69,17 +71,54 @@ impl Families {
         self.gauge("manager_tasks", "Tasks that it holds", each(|m| m.assigned));
     }
 
+    /// The pools of one class are summed, since its parameters may take any number of values.
+    fn add_pools(&mut self, pools: &[PoolStatus]) {
+        let labels = |pool: &PoolStatus| vec![("app", pool.app.clone()), ("function", stem_of(&pool.name).into())];
+        let each = |value: fn(&PoolStatus) -> f64| pools.iter().map(move |pool| (labels(pool), value(pool)));
+        let by_state = |counts: fn(&PoolStatus) -> Vec<(&'static str, u64)>| {
+            pools.iter().flat_map(move |pool| {
+                by("state", counts(pool)).map(move |(state, count)| ([labels(pool), state].concat(), count))
+            })
+        };
+        let containers = by_state(|pool| {
+            vec![
+                ("ready", pool.containers.into()),
+                ("starting", pool.starting.into()),
+                ("leaving", pool.outdated.into()),
+            ]
+        });
+        self.gauge("pool_containers", "Containers of an app's function", containers);
+        let inputs = by_state(|pool| vec![("running", pool.running), ("queued", pool.queued)]);
+        self.gauge("pool_inputs", "Its calls and web requests", inputs);
+        self.gauge("pool_problems", "Its pools that are in trouble", each(|p| f64::from(!p.problem.is_empty())));
+        self.gauge("pool_cpu_ratio", "Cores that its containers use", each(|p| f64::from(p.usage.cpu_percent) / 100.0));
+        self.gauge("pool_resident_bytes", "Their resident memory", each(|p| p.usage.rss_bytes as f64));
+    }
+
+    fn add_durable(&mut self, durable: &DurableStatus) {
+        let known = ["deployed", "running", "detached"].map(|state| (state, 0));
+        let apps = known.into_iter().chain(durable.apps.iter().map(|app| (&*app.state, 1)));
+        self.gauge("apps", "Apps that have not stopped", by("state", apps));
+        let calls = durable.calls;
+        let kept = [
+            ("pending", calls.queued),
+            ("success", calls.success),
+            ("failed", calls.failed),
+            ("canceled", calls.canceled),
+        ];
+        self.gauge("spawned_calls", "Spawned calls that are kept", by("state", kept));
+        self.gauge("queue_items", "Items in the largest queues", by_name("queue", &durable.queues));
+        self.gauge("dict_items", "Entries in the largest dicts", by_name("dict", &durable.dicts));
+    }
+
     fn add_services(&mut self, status: &Status) {
-        fn by_type(counts: &[Count]) -> impl Iterator<Item = (Labels, f64)> {
-            by("type", counts.iter().map(|count| (&*count.name, count.count)))
-        }
         let (usage, storage) = (status.scheduler, &status.storage);
         self.gauge("clients", "Connected clients", only(status.clients.into()));
         self.gauge("scheduler_uptime_seconds", "Time since it started", only(status.time_ms as f64 / 1e3));
         self.gauge("scheduler_cpu_ratio", "Cores in use", only(f64::from(usage.cpu_percent) / 100.0));
         self.gauge("scheduler_resident_bytes", "Resident memory", only(usage.rss_bytes as f64));
-        self.counter("messages_sent", "Messages from the scheduler", by_type(&status.sent));
-        self.counter("messages_received", "Messages to the scheduler", by_type(&status.received));
+        self.counter("messages_sent", "Messages from the scheduler", by_name("type", &status.sent));
+        self.counter("messages_received", "Messages to the scheduler", by_name("type", &status.received));
         self.gauge("storage_up", "Whether the scheduler reaches storage", only(u8::from(storage.connected).into()));
         self.gauge("storage_objects", "Stored objects", only(storage.objects as f64));
         let places = [("memory", storage.memory_bytes), ("disk", storage.spilled_bytes)];
@@ -123,6 +162,10 @@ fn by<'a>(
     counts: impl IntoIterator<Item = (&'a str, u64)>,
 ) -> impl Iterator<Item = (Labels, f64)> {
     counts.into_iter().map(move |(value, count)| (vec![(label, value.into())], count as f64))
+}
+
+fn by_name(label: &'static str, counts: &[Count]) -> impl Iterator<Item = (Labels, f64)> {
+    by(label, counts.iter().map(|count| (&*count.name, count.count)))
 }
 
 /// Prometheus refuses two series with the same labels, which two managers of one name would give.

@@ -3,7 +3,8 @@
 use std::{cmp::Reverse, collections::HashMap, time::Instant};
 
 use scaler_monitor::{
-    Filter, Progress, Sample, Verdict, WorkerOrder, group_failures, natural_key, offers, worker_rows,
+    Filter, Progress, Sample, Verdict, WorkerOrder, app_rows, collection_rows, group_failures, natural_key, offers,
+    pool_rows, worker_rows,
 };
 use scaler_protocol::{Count, ManagerStatus, Usage};
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,7 @@ pub(crate) enum View {
     Scaling,
     Objects,
     Failures,
+    Apps,
 }
 
 /// The part of a view that a page asks for.
@@ -111,6 +113,13 @@ pub(crate) fn view(watch: &Watch, view: View, selection: &Selection) -> Value {
         }),
         View::Objects => context.objects(page),
         View::Failures => json!({ "groups": group_failures(&status.failures, filter), "kept": status.failures.len() }),
+        View::Apps => json!({
+            "pools": Page::of(pool_rows(status, filter), page, PAGE_ROWS),
+            "apps": Page::of(app_rows(status, filter), 0, PAGE_ROWS),
+            "collections": Page::of(collection_rows(status, filter), 0, PAGE_ROWS),
+            "calls": status.durable.calls,
+            "on_disk": status.durable.on_disk,
+        }),
     }
 }
 
@@ -228,7 +237,7 @@ mod tests {
     #[test]
     fn no_view_grows_with_ten_thousand_workers() {
         let watch = watching(10_000);
-        for shown in [Overview, Stream, Progress, Workers, Managers, Scaling, Objects, Failures] {
+        for shown in [Overview, Stream, Progress, Workers, Managers, Scaling, Objects, Failures, Apps] {
             let bytes = view(&watch, shown, &Selection::default()).to_string().len();
             assert!(bytes < 64 << 10, "{shown:?} is {bytes} bytes");
         }

@@ -1,5 +1,6 @@
 //! What both monitors share: the feed of reports, and what a series of them says about rates, time left and health.
 
+mod apps;
 mod failures;
 mod feed;
 mod figures;
@@ -10,6 +11,7 @@ mod simulation;
 mod verdict;
 mod workers;
 
+pub use apps::{Collection, app_rows, collection_rows, pool_rows};
 pub use failures::{FailureGroup, group_failures};
 pub use feed::{Feed, FeedError, FeedEvent};
 pub use figures::{grouped, offers, rate, short_duration};

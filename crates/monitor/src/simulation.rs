@@ -1,8 +1,8 @@
 //! A made-up cluster of any size, whose reports are the same on every run.
 
 use scaler_protocol::{
-    ClusterEvent, Count, Failure, FunctionStatus, GraphStatus, ManagerStatus, ObjectStatus, Span, Status,
-    StorageStatus, TaskCounts, Usage, WorkerStatus, worker_name,
+    AppStatus, ClusterEvent, Count, DurableStatus, Failure, FunctionStatus, GraphStatus, ManagerStatus, ObjectStatus,
+    PoolStatus, Span, Status, StorageStatus, TaskCounts, Usage, WorkerStatus, worker_name,
 };
 
 use crate::Observation;
@@ -63,6 +63,8 @@ impl Simulation {
                 spilled_bytes: 0,
                 largest: vec![object],
             },
+            pools: pools(),
+            durable: durable(),
             ..Status::default()
         };
         Self { status }
@@ -145,6 +147,24 @@ impl Simulation {
         status.waits = Vec::from_iter((pending > running).then(|| count("all workers are busy", pending - running)));
         status.sent = vec![count("Task", finished + running), count("Outcome", finished)];
         status.received = vec![count("Task", finished + pending), count("Outcome", finished)];
+    }
+}
+
+fn pools() -> Vec<PoolStatus> {
+    let pool = |name: &str| PoolStatus { app: "pricing".into(), name: name.into(), ..PoolStatus::default() };
+    vec![
+        PoolStatus { containers: 2, starting: 1, running: 2, queued: 14, usage: usage(183, 412), ..pool("Model") },
+        PoolStatus { problem: "KeyError: 'SMTP_HOST'".into(), ..pool("report") },
+    ]
+}
+
+fn durable() -> DurableStatus {
+    DurableStatus {
+        on_disk: true,
+        calls: TaskCounts { queued: 12, success: 340, failed: 1, ..TaskCounts::default() },
+        queues: vec![Count { name: "orders".into(), count: 57 }],
+        dicts: vec![Count { name: "quotes".into(), count: 1200 }],
+        apps: vec![AppStatus { name: "pricing".into(), state: "deployed".into(), functions: 2 }],
     }
 }
 

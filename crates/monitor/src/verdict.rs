@@ -25,6 +25,10 @@ impl Verdict {
     pub fn of(observation: &Observation) -> Self {
         let (status, pending) = (observation.status(), observation.pending());
         let just_finished_some = observation.samples().back().is_some_and(|sample| sample.per_second > 0.0);
+        // With no task running, all that pools have is requests.
+        let serving = status.pools.iter().filter(|pool| pool.running > 0);
+        let requests: u64 = serving.clone().map(|pool| pool.running).sum();
+        let traffic = format!("{} web request{}", grouped(requests), if requests == 1 { "" } else { "s" });
         let (activity, detail) = if status.tasks.running > 0 || just_finished_some {
             let facts = [
                 observation.per_second().map(|per_second| format!("{} tasks/s", rate(per_second))),
@@ -38,6 +42,10 @@ impl Verdict {
             let main = status.waits.iter().max_by_key(|wait| (is_cause(wait.count), wait.count));
             let reason = main.map_or_else(|| "none has started".into(), |wait| printable(&wait.name));
             (Activity::Waiting, format!("{} to go · {reason}", grouped(pending)))
+        } else if requests > 0 && serving.clone().any(|pool| pool.containers + pool.outdated > 0) {
+            (Activity::Working, traffic)
+        } else if requests > 0 {
+            (Activity::Waiting, format!("{traffic} · no container is ready"))
         } else if status.managers.is_empty() {
             (Activity::Idle, "no worker manager is connected".into())
         } else {
@@ -49,7 +57,7 @@ impl Verdict {
 
 #[cfg(test)]
 mod tests {
-    use scaler_protocol::{Count, Status, TaskCounts};
+    use scaler_protocol::{Count, PoolStatus, Status, TaskCounts};
 
     use super::*;
 
@@ -65,5 +73,15 @@ mod tests {
 
         let detail = "10 to go · no worker has the capabilities gpu".into();
         assert_eq!(Verdict::of(&observation), Verdict { activity: Activity::Waiting, detail });
+    }
+
+    #[test]
+    fn web_requests_are_work() {
+        for (containers, activity) in [(1, Activity::Working), (0, Activity::Waiting)] {
+            let mut observation = Observation::default();
+            let pools = vec![PoolStatus { containers, running: 3, ..PoolStatus::default() }];
+            observation.observe(Status { pools, ..Status::default() });
+            assert_eq!(Verdict::of(&observation).activity, activity);
+        }
     }
 }

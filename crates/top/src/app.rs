@@ -25,11 +25,12 @@ pub(crate) enum Page {
     Managers,
     Failures,
     Messages,
+    Apps,
 }
 
 impl Page {
-    pub const ALL: [Self; 6] =
-        [Self::Overview, Self::Workers, Self::Functions, Self::Managers, Self::Failures, Self::Messages];
+    pub const ALL: [Self; 7] =
+        [Self::Overview, Self::Workers, Self::Functions, Self::Managers, Self::Failures, Self::Messages, Self::Apps];
 }
 
 /// What has the keyboard.
@@ -128,7 +129,7 @@ impl App {
     fn browse(&mut self, code: KeyCode) {
         let (page, pages) = (self.page as usize, Page::ALL.len());
         match code {
-            KeyCode::Char(digit @ '1'..='6') => self.turn_to(digit as usize - '1' as usize),
+            KeyCode::Char(digit @ '1'..='7') => self.turn_to(digit as usize - '1' as usize),
             KeyCode::Tab | KeyCode::Right => self.turn_to((page + 1) % pages),
             KeyCode::BackTab | KeyCode::Left => self.turn_to((page + pages - 1) % pages),
             KeyCode::Char('/') => self.mode = Mode::Filtering,

@@ -15,7 +15,7 @@ use scaler_protocol::printable;
 use crate::{
     App,
     app::{Mode, Page, SORT_KEYS},
-    overview, pages,
+    apps, overview, pages,
     panel::Panels,
 };
 
@@ -32,6 +32,7 @@ pub fn draw(frame: &mut Frame, app: &mut App) {
         Page::Managers => pages::managers(panels, body, app),
         Page::Failures => pages::failures(panels, body, app),
         Page::Messages => pages::messages(panels, body, app),
+        Page::Apps => apps::draw(panels, body, app),
     }
     let uptime = short_duration(app.observation.age_seconds(0));
     both_ends(frame, top, tabs(app.page), format!("scheduler up {uptime}").dim());

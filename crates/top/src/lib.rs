@@ -1,6 +1,7 @@
 //! `scaler_top`: what a cluster is doing, in the terminal.
 
 mod app;
+mod apps;
 mod frame;
 mod overview;
 mod pages;

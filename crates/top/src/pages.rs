@@ -96,7 +96,7 @@ fn traceback(panels: &mut Panels, area: Rect, failure: &Failure, note: &str, fir
 
 pub(crate) fn help(panels: &mut Panels, area: Rect) {
     let general = [
-        ("1-6 tab ← →", "turn to a page"),
+        ("1-7 tab ← →", "turn to a page"),
         ("↑ ↓ j k", "scroll by a row"),
         ("pgup pgdn", "scroll by a screen"),
         ("home end g G", "go to either end"),

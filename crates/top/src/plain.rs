@@ -6,7 +6,7 @@ use ratatui::{layout::Alignment, text::Line};
 use scaler_monitor::{Filter, Observation, Verdict, WorkerOrder, group_failures, short_duration};
 use scaler_protocol::{Address, Status};
 
-use crate::{sheet::Sheet, sheets};
+use crate::{apps, sheet::Sheet, sheets};
 
 /// The width for which progress bars are sized.
 const WIDTH: u16 = 80;
@@ -22,6 +22,10 @@ pub fn snapshot(address: &Address, observation: &Observation) -> String {
         sheets::functions(observation, all, WIDTH),
         sheets::graphs(status, all, WIDTH),
         sheets::failures(observation, &groups),
+        apps::apps(status, all),
+        apps::pools(status, all),
+        apps::calls(status),
+        apps::collections(status, all),
         sheets::storage(status),
         sheets::messages("sent", &status.sent, all),
         sheets::messages("received", &status.received, all),

@@ -126,6 +126,7 @@ pub(crate) fn workers<'a>(status: &'a Status, filter: &Filter, order: WorkerOrde
         let doing = match &*worker.state {
             "running" => cell(&worker.function).cyan(),
             "waiting" => cell(format!("{} (waiting)", worker.function)).magenta(),
+            "container" => cell(format!("{} (container)", worker.function)).blue(),
             state => cell(format!("({state})")).dim(),
         };
         vec![
@@ -214,18 +215,18 @@ pub(crate) fn failures<'a>(observation: &'a Observation, groups: &'a [FailureGro
 }
 
 /// A label, and a value that keeps to the right.
-fn pair(label_width: u16) -> [Column; 2] {
+pub(crate) fn pair(label_width: u16) -> [Column; 2] {
     let mut value = Column::text("", 1);
     value.alignment = ratatui::layout::Alignment::Right;
     [Column::fixed("", label_width), value]
 }
 
-fn number(count: impl Into<u64>) -> Line<'static> {
+pub(crate) fn number(count: impl Into<u64>) -> Line<'static> {
     cell(grouped(count.into()))
 }
 
 /// A count that draws the eye only when it is not zero.
-fn notable(count: u64, colour: Color) -> Line<'static> {
+pub(crate) fn notable(count: u64, colour: Color) -> Line<'static> {
     if count == 0 { number(count).dim() } else { number(count).fg(colour) }
 }
 
@@ -233,11 +234,11 @@ fn known(text: Option<String>) -> Line<'static> {
     text.map_or_else(|| cell("-").dim(), cell)
 }
 
-fn bytes(count: u64) -> Line<'static> {
+pub(crate) fn bytes(count: u64) -> Line<'static> {
     cell(human_bytes(count))
 }
 
-fn cpu(usage: Usage) -> Line<'static> {
+pub(crate) fn cpu(usage: Usage) -> Line<'static> {
     let colour = if usage.cpu_percent >= 50.0 { Color::Green } else { Color::Reset };
     cell(format!("{:.1}%", usage.cpu_percent)).fg(colour)
 }

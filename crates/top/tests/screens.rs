@@ -65,7 +65,8 @@ fn observed(status: Status) -> Observation {
 
 fn hostile() -> Observation {
     let mut status = Simulation::new(2).observed_for(7).status().clone();
-    let Status { functions, workers, managers, failures, graphs, waits, events, sent, .. } = &mut status;
+    let Status { functions, workers, managers, failures, graphs, waits, events, sent, pools, durable, .. } =
+        &mut status;
     let ([worker, ..], [manager], [failure]) = (&mut workers[..], &mut managers[..], &mut failures[..]) else {
         panic!()
     };
@@ -74,14 +75,16 @@ fn hostile() -> Observation {
     let of_workers =
         [&mut worker.name, &mut worker.function, &mut manager.name, &mut manager.host, &mut manager.problem];
     let of_failures = [&mut failure.function, &mut failure.worker, &mut failure.text];
-    listed.into_iter().chain(of_workers).chain(of_failures).for_each(|text| *text = HOSTILE.into());
+    let [model, report] = &mut pools[..] else { panic!() };
+    let of_apps = [&mut model.name, &mut report.problem, &mut durable.apps[0].name, &mut durable.queues[0].name];
+    listed.into_iter().chain(of_apps).chain(of_workers).chain(of_failures).for_each(|text| *text = HOSTILE.into());
     observed(status)
 }
 
 #[test]
 fn every_page_fits_the_smallest_terminal() {
-    let pages = ["overview", "workers", "functions", "managers", "failures", "messages", "help"];
-    for (name, key) in pages.into_iter().zip(["1", "2", "3", "4", "5", "6", "?"]) {
+    let pages = ["overview", "workers", "functions", "managers", "failures", "messages", "apps", "help"];
+    for (name, key) in pages.into_iter().zip(["1", "2", "3", "4", "5", "6", "7", "?"]) {
         assert_snapshot!(name, Screen::busy(80, 24).type_in(key).text());
     }
 }
@@ -170,7 +173,7 @@ fn without_colour_no_cell_has_any() {
 
 #[test]
 fn escape_sequences_in_users_text_stay_text() {
-    let pages = ["1", "2", "3", "4", "5", "6"].map(|page| Screen::new(200, 50, hostile()).type_in(page).text());
+    let pages = ["1", "2", "3", "4", "5", "6", "7"].map(|page| Screen::new(200, 50, hostile()).type_in(page).text());
     for text in pages.into_iter().chain([snapshot(&address(), &hostile())]) {
         assert!(text.contains(r"\u{1b}[2J\n\u{9b}\u{202e}名"), "{text}");
         assert!(!text.contains(['\x1b', '\u{9b}', '\u{202e}']), "{text}");
@@ -181,7 +184,7 @@ fn escape_sequences_in_users_text_stay_text() {
 fn a_terminal_of_any_size_keeps_its_verdict_and_does_not_panic() {
     for (width, height) in [0, 1, 2, 13, 40, 100].into_iter().flat_map(|w| [0, 1, 3, 9, 33].map(|h| (w, h))) {
         let mut screen = Screen::new(width, height, hostile());
-        let text = screen.type_in("12346?15G").press(KeyCode::Enter).type_in("G").press(KeyCode::Esc).text();
+        let text = screen.type_in("123467?15G").press(KeyCode::Enter).type_in("G").press(KeyCode::Esc).text();
         assert_eq!(text.contains("Working"), width >= 13 && height >= 3, "{width} by {height}:\n{text}");
     }
 }
