@@ -40,23 +40,33 @@ from scaler._reference import ObjectReference
 from scaler._serializer import Serializer
 
 if _typing.TYPE_CHECKING:
+    from scaler._apps.app import App, enable_output
+    from scaler._apps.classes import Cls
+    from scaler._apps.function import Function, is_local
+    from scaler._apps.marks import batched, concurrent, enter, exit, method, parameter
+    from scaler._apps.timing import Cron, Period, Retries
     from scaler._config import PolicyConfig, SchedulerConfig, SecurityConfig
     from scaler._state.calls import FunctionCall
     from scaler._state.dicts import Dict
     from scaler._state.queues import Queue
+    from scaler._web.endpoints import asgi_app, fastapi_endpoint, web_server, wsgi_app
 
 __version__: str = _native.VERSION
 
 __all__ = [
     "AlreadyExistsError",
+    "App",
     "Client",
     "ClientQuitException",
     "ClientShutdownException",
     "ClientView",
+    "Cls",
     "ConnectTimeoutError",
+    "Cron",
     "DeserializeObjectError",
     "Dict",
     "DisconnectedError",
+    "Function",
     "FunctionCall",
     "InvalidError",
     "MissingObjects",
@@ -66,11 +76,13 @@ __all__ = [
     "ObjectStorageException",
     "OutOfMemoryError",
     "OutputExpiredError",
+    "Period",
     "PolicyConfig",
     "ProcessorDiedError",
     "ProfileResult",
     "Queue",
     "RefusedError",
+    "Retries",
     "ScalerError",
     "ScalerFuture",
     "Scheduler",
@@ -84,10 +96,28 @@ __all__ = [
     "TaskTimeoutError",
     "WorkerDiedError",
     "__version__",
+    "asgi_app",
+    "batched",
+    "concurrent",
+    "enable_output",
+    "enter",
+    "exit",
+    "fastapi_endpoint",
+    "is_local",
+    "method",
+    "parameter",
+    "web_server",
+    "wsgi_app",
 ]
 
 # Imported on first use, so that `import scaler` is quick for the programs that use none of them.
 _HOMES = {
+    "_apps.app": ("App", "enable_output"),
+    "_apps.classes": ("Cls",),
+    "_apps.function": ("Function", "is_local"),
+    "_apps.marks": ("batched", "concurrent", "enter", "exit", "method", "parameter"),
+    "_apps.timing": ("Cron", "Period", "Retries"),
+    "_web.endpoints": ("asgi_app", "fastapi_endpoint", "web_server", "wsgi_app"),
     "_config": ("PolicyConfig", "SchedulerConfig", "SecurityConfig"),
     "_state.calls": ("FunctionCall",),
     "_state.dicts": ("Dict",),

@@ -45,7 +45,7 @@ def global_names(code: types.CodeType) -> list[str]:
     return sorted({step.argval for step in _instructions(code) if step.opname in _GLOBAL_OPERATIONS})
 
 
-def _is_imported_by_name(module: object) -> bool:
+def is_imported_by_name(module: object) -> bool:
     if not isinstance(module, str) or module == "__main__" or module not in sys.modules:
         return False
     cloudpickle = sys.modules.get("cloudpickle")
@@ -59,9 +59,9 @@ def is_fixed(value: Any) -> bool:
     if kind is types.BuiltinFunctionType:
         return value.__self__ is None or isinstance(value.__self__, types.ModuleType | type)
     if isinstance(value, types.ModuleType):
-        return _is_imported_by_name(value.__name__)
+        return is_imported_by_name(value.__name__)
     if kind is types.FunctionType or isinstance(value, type):
-        if not _is_imported_by_name(value.__module__):
+        if not is_imported_by_name(value.__module__):
             return False
         found: Any = sys.modules[value.__module__]
         for name in value.__qualname__.split("."):

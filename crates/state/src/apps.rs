@@ -104,6 +104,7 @@ pub(crate) fn answer(turn: &mut Turn<'_>, verb: &str, request: &Request) -> Resu
     };
     match verb {
         "stop" => stop(turn, app, name).map(|()| json!({}).into()),
+        "let_go" => let_go(turn, app).map(|()| json!({}).into()),
         "function" | "resize" => {
             let sql = "SELECT deployed, interface, blobs FROM functions WHERE stem = ?";
             let Some((deployed, interface, blobs)) =
@@ -214,6 +215,11 @@ fn stop(turn: &mut Turn<'_>, app: i64, name: &str) -> Result<()> {
     Ok(())
 }
 
+fn let_go(turn: &mut Turn<'_>, app: i64) -> Result<()> {
+    turn.deadline(0);
+    turn.run("UPDATE apps SET owner = 0 WHERE id = ? AND state = 'detached'", [app]).map(drop)
+}
+
 pub(crate) fn names(turn: &Turn<'_>) -> Result<Vec<String>> {
     Ok(turn.all("SELECT name FROM apps WHERE state != 'stopped'", [])?.into_iter().map(|(name,)| name).collect())
 }
@@ -228,8 +234,7 @@ pub(crate) fn release(turn: &mut Turn<'_>, owner: ClientId) -> Result<()> {
     let sql = "SELECT id, name, state = 'detached' FROM apps WHERE owner = ? AND owner != 0";
     for (app, name, is_detached) in turn.all::<(i64, String, bool)>(sql, [owner.0 as i64])? {
         if is_detached {
-            turn.run("UPDATE apps SET owner = 0 WHERE id = ?", [app])?;
-            turn.deadline(0);
+            let_go(turn, app)?;
         } else {
             stop(turn, app, &name)?;
         }

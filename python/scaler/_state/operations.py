@@ -1,15 +1,17 @@
 """Gives each operation a blocking form and an `.aio` one, from a single definition.
 
-An operation is a generator. It yields requests, and is sent their replies or thrown their errors. One that streams
-also yields lists of the items that its caller is to get.
+An operation is a generator. It yields requests or futures, and is sent their outcomes or thrown their errors. One that
+streams also yields lists of the items that its caller is to get.
 """
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import AsyncIterator, Callable, Generator, Iterator
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
+from scaler import _native
+from scaler._future import ScalerFuture
 from scaler._state.requests import Reply, Request, ask, ask_async
 
 P = ParamSpec("P")
@@ -19,22 +21,35 @@ Steps = Generator[Request, Reply, T]
 Streamed = Generator[Request | list[T], Reply, None]
 
 
-def _resume(steps: Generator[T, Any, object], reply: Reply | Exception | None) -> T:
-    return steps.throw(reply) if isinstance(reply, Exception) else steps.send(reply)
+class _Raised(NamedTuple):
+    error: Exception
 
 
-def _outcome(request: Request) -> Reply | Exception:
+def _resume(steps: Generator[T, Any, object], reply: object) -> T:
+    return steps.throw(reply.error) if type(reply) is _Raised else steps.send(reply)
+
+
+def _outcome(step: Request | ScalerFuture[Any]) -> Any:
     try:
-        return ask(request)
+        return ask(step) if isinstance(step, Request) else step.result()
     except Exception as error:
-        return error
+        return _Raised(error)
+    except BaseException:
+        if isinstance(step, ScalerFuture):
+            step.cancel()
+        raise
 
 
-async def _outcome_async(request: Request) -> Reply | Exception:
+async def result_of(future: ScalerFuture[T]) -> T:
+    with contextlib.closing(_native.Loan(parks=False)):
+        return await future
+
+
+async def _outcome_async(step: Request | ScalerFuture[Any]) -> Any:
     try:
-        return await ask_async(request)
+        return await (ask_async(step) if isinstance(step, Request) else result_of(step))
     except Exception as error:
-        return error
+        return _Raised(error)
 
 
 def perform(steps: Steps[T]) -> T:
@@ -101,7 +116,7 @@ class Streaming(_Bindable, Generic[P, T]):
 
     def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
         steps, reply = self.steps(*args, **kwargs), None
-        with contextlib.suppress(StopIteration):
+        with contextlib.closing(steps), contextlib.suppress(StopIteration):
             while True:
                 step = _resume(steps, reply)
                 reply = _outcome(step) if isinstance(step, Request) else None
@@ -109,7 +124,7 @@ class Streaming(_Bindable, Generic[P, T]):
 
     async def aio(self, /, *args: P.args, **kwargs: P.kwargs) -> AsyncIterator[T]:
         steps, reply = self.steps(*args, **kwargs), None
-        with contextlib.suppress(StopIteration):
+        with contextlib.closing(steps), contextlib.suppress(StopIteration):
             while True:
                 step = _resume(steps, reply)
                 reply = await _outcome_async(step) if isinstance(step, Request) else None
@@ -135,16 +150,16 @@ class Scope(Generic[T]):
     """A context manager, plain or asynchronous, made of the steps that enter it and those that leave it."""
 
     def __init__(self, enter: Callable[[], Steps[T]], leave: Callable[[], Steps[None]]) -> None:
-        self._enter, self._leave = enter, leave
+        self.entering, self._leave = enter, leave
 
     def __enter__(self) -> T:
-        return perform(self._enter())
+        return perform(self.entering())
 
     def __exit__(self, *_: object) -> None:
         perform(self._leave())
 
     async def __aenter__(self) -> T:
-        return await perform_async(self._enter())
+        return await perform_async(self.entering())
 
     async def __aexit__(self, *_: object) -> None:
         await perform_async(self._leave())
@@ -164,6 +179,25 @@ class Immediate(_Bindable, Generic[P, T]):
 
 def immediate(function: Callable[Concatenate[Any, P], T]) -> Immediate[P, T]:
     return _documented(Immediate(function), function)
+
+
+class Blocking(_Bindable, Generic[P, T]):
+    """For a method that is rare and slow: its `aio` runs it on a thread."""
+
+    def __get__(self, instance: object, owner: type | None = None) -> Blocking[P, T]:
+        return super().__get__(instance, owner)  # type: ignore[no-any-return]
+
+    def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self.steps(*args, **kwargs)  # type: ignore[no-any-return]
+
+    async def aio(self, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        import asyncio
+
+        return await asyncio.to_thread(self.steps, *args, **kwargs)
+
+
+def blocking(function: Callable[Concatenate[Any, P], T]) -> Blocking[P, T]:
+    return _documented(Blocking(function), function)
 
 
 class of_class(Generic[T]):

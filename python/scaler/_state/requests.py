@@ -32,7 +32,7 @@ class Wait(NamedTuple):
 
     timeout: float | None
     # What may have a task's slot meanwhile.
-    lends_to: Literal["any", "deeper"] = "any"
+    lends_to: Literal["any", "deeper", "none"] = "any"
     # For one that changes something: what reverses a reply that nobody is waiting for any more.
     undo: Callable[[Reply], Request] | None = None
     # It changes something and cannot be reversed, so its caller has to learn how it ended.
@@ -80,7 +80,7 @@ _REFUSALS: dict[str, type[Exception]] = {
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 
 
-def _send(request: Request) -> tuple[Connection, _native.Ticket]:
+def send(request: Request) -> tuple[Connection, _native.Ticket]:
     if (size := sum(map(len, request.values))) > REQUEST_BYTES:
         raise _errors.InvalidError(f"one request may carry 512 MiB, and this has {size >> 20} MiB; send less at once")
     if request.client._is_disconnected:
@@ -107,7 +107,7 @@ def _abandon(connection: Connection, ticket: _native.Ticket, wait: Wait) -> thre
 
     def undo() -> None:
         try:
-            reversal = _send(wait.undo(_reply(ticket)))[1] if wait.undo else None
+            reversal = send(wait.undo(_reply(ticket)))[1] if wait.undo else None
         except (_errors.ScalerError, Withdrawn, Full):
             reversal = None
         if reversal is None or not connection.when_done(reversal, undone.set):
@@ -119,7 +119,9 @@ def _abandon(connection: Connection, ticket: _native.Ticket, wait: Wait) -> thre
     return undone
 
 
-def _loan(wait: Wait) -> contextlib.closing[_native.Loan]:
+def _loan(wait: Wait) -> contextlib.AbstractContextManager[object]:
+    if wait.lends_to == "none":
+        return contextlib.nullcontext()
     # A wait that ends by itself is in no deadlock, which is what lending to deeper tasks alone would say.
     return contextlib.closing(_native.Loan(parks=wait.lends_to == "any" or wait.timeout is not None))
 
@@ -133,7 +135,7 @@ def _spans(wait: Wait) -> tuple[float, float | None]:
 
 
 def ask(request: Request) -> Reply:
-    connection, ticket = _send(request)
+    connection, ticket = send(request)
     if (wait := request.wait) is None:
         ticket.wait(None)
         return _reply(ticket)
@@ -168,7 +170,7 @@ async def ask_async(request: Request) -> Reply:
                 await ended.wait()
         return ended.is_set()
 
-    connection, ticket = _send(request)
+    connection, ticket = send(request)
     if not connection.when_done(ticket, wake):
         return _reply(ticket)
     if (wait := request.wait) is None:

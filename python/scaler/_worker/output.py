@@ -16,7 +16,7 @@ _PIECE_CHARACTERS = 8 << 10
 _CUT = "\n[the rest of this task's output is cut: a task may stream 1 MiB]\n"
 
 
-class _Relay:
+class Relay:
     """Replaces a standard stream for good, since a log handler may keep it. For other tasks it passes through."""
 
     def __init__(self, stream: Any, is_stderr: bool) -> None:
@@ -26,6 +26,14 @@ class _Relay:
         self._unsent = ""
         # None unless the running task's client wants its output.
         self.room: int | None = None
+
+    def begin(self) -> None:
+        self.room = _LIMIT_CHARACTERS
+
+    def end(self) -> None:
+        if self.room is not None:
+            self.flush()
+            self.room = None
 
     def write(self, text: str) -> int:
         if self.room is None or _native.lineage() is None:
@@ -57,15 +65,13 @@ class _Relay:
 
 class Relays:
     def __init__(self) -> None:
-        self._relays = (_Relay(sys.stdout, is_stderr=False), _Relay(sys.stderr, is_stderr=True))
+        self._relays = (Relay(sys.stdout, is_stderr=False), Relay(sys.stderr, is_stderr=True))
 
     def open(self) -> None:
         sys.stdout, sys.stderr = self._relays
         for relay in self._relays:
-            relay.room = _LIMIT_CHARACTERS
+            relay.begin()
 
     def close(self) -> None:
         for relay in self._relays:
-            if relay.room is not None:
-                relay.flush()
-                relay.room = None
+            relay.end()

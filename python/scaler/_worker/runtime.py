@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, Any
 from scaler import _classes, _connection, _native, _outcomes, _pickling
 from scaler._errors import ProcessorDiedError
 from scaler._functions import FunctionPickler
+from scaler._worker import spaces
 from scaler._worker.output import Relays
-from scaler._worker.spaces import Spaces
 from scaler._wrappers import Serialized, WithClasses
 
 if TYPE_CHECKING:
@@ -100,8 +100,7 @@ def _preload(specification: str) -> None:
 class Runtime:
     def __init__(self, trim_bytes: int) -> None:
         self._trim_bytes = trim_bytes
-        spaces = Spaces()
-        self.space_of, self.enter = spaces.space_of, spaces.enter
+        self.space_of, self.enter = spaces.installed().space_of, spaces.installed().enter
         self._relays = Relays()
         self._runner: asyncio.Runner | None = None
         # For a task that is profiled: the CPU time and the memory when it began.

@@ -99,6 +99,11 @@ class Spaces:
             return file.read()
 
 
+@functools.cache
+def installed() -> Spaces:
+    return Spaces()
+
+
 def _has_text(path: str, text: bytes) -> bool:
     try:
         with open(path, "rb") as file:

@@ -1,0 +1,40 @@
+"""Reads the command line, and runs the subcommand. Each module has `main(parser, arguments)`."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+
+from scaler._errors import ScalerError
+
+_MODULES = {"dict": "dicts", "queue": "queues", "call": "calls"}
+
+
+def main() -> int:
+    command, *arguments = sys.argv[1:]
+    module = importlib.import_module(f"scaler._commands.{_MODULES.get(command, command)}")
+    usual = warnings.formatwarning
+    warnings.formatwarning = lambda text, kind, *rest: (
+        f"warning: {text}\n" if kind is RuntimeWarning else usual(text, kind, *rest)
+    )  # type: ignore[assignment]
+    try:
+        module.main(
+            argparse.ArgumentParser(f"scaler {command}", description=module.__doc__, allow_abbrev=False), arguments
+        )
+        sys.stdout.flush()
+    except ScalerError as error:
+        if error.__cause__ is not None and type(error.__cause__).__name__ == "RemoteTraceback":
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    return 0
+
+
+sys.exit(main())
