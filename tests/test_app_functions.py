@@ -282,7 +282,7 @@ def test_what_containers_print_is_shown(app, client, capsys):
 
 
 def test_importing_the_package_loads_none_of_this(tmp_path):
-    program = "import scaler, sys; print([name for name in sys.modules if name.startswith(('scaler._apps', 'scaler._state'))])"
+    program = "import scaler, sys; print([name for name in sys.modules if '._apps' in name or '._state' in name])"
     assert run_script(program, tmp_path).stdout == "[]\n"
 
 

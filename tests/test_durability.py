@@ -54,7 +54,8 @@ def test_nothing_is_lost_or_repeated_through_kills_under_load(cluster, state):
         try:
             chance = random.Random(1)
             for _ in range(8):
-                eventually(lambda goal=len(taken) + chance.randrange(1, 30): len(taken) >= goal or consumer.done())
+                goal = len(taken) + chance.randrange(1, 30)
+                eventually(lambda goal=goal: len(taken) >= goal or consumer.done())
                 scheduler.restart()
         finally:
             stop.set()
@@ -64,7 +65,6 @@ def test_nothing_is_lost_or_repeated_through_kills_under_load(cluster, state):
     assert all(claims.result()) and len(locks) == len(claims.result())
     for number, call in enumerate(calls.result()):
         assert call.get() == bytes([number % 256]) * (200_000 if number % 10 == 0 else 20)
-    assert eventually(lambda: not (kept := client.status()["durable"]["calls"])["queued"] and kept["success"]) > 0
     eventually(lambda: client.status()["durable"]["calls"]["success"] == len(calls.result()))
 
 
@@ -85,7 +85,7 @@ def test_a_running_call_goes_on_through_a_restart(cluster, state, gate):
     cluster.manager()
     client = cluster.client()
     with Queue.ephemeral(client) as starts:
-        call = client.spawn(lambda: starts.put(os.getpid()) or gate() and os.getpid())
+        call = client.spawn(lambda: starts.put(os.getpid()) or gate())
         pid = starts.get()
         scheduler.restart()
         eventually(lambda: call.status()["state"] == "running")

@@ -21,7 +21,14 @@ EXPECTED = {
 # A block is self-contained if it imports what it uses and needs no cluster besides its own.
 BLOCKS = [
     pytest.param(block, id=f"{document}-{number}")
-    for document in ("README.md", "docs/durable.md", "docs/python.md", "docs/migrating.md", "docs/integrations.md")
+    for document in (
+        "README.md",
+        "docs/apps.md",
+        "docs/durable.md",
+        "docs/python.md",
+        "docs/migrating.md",
+        "docs/integrations.md",
+    )
     for number, block in enumerate(re.findall(r"^```python\n(.*?)^```", (ROOT / document).read_text(), re.M | re.S), 1)
     if re.search(r"^(from|import) scaler", block, re.M) and not re.search(r"(tcp|tls)://", block)
 ]

@@ -90,7 +90,7 @@ def test_iterating_waits_for_more_and_keeps_its_place_when_the_queue_empties(job
 
 
 def test_named_queues_are_created_listed_and_deleted(client):
-    with pytest.raises(scaler.NotFoundError, match="no queue named 'a'.*create_if_missing"):
+    with pytest.raises(scaler.NotFoundError, match=r"no queue named 'a'.*create_if_missing"):
         Queue.from_name("a", client=client).put(1)
     Queue.objects.create("a", client=client)
     Queue.objects.create("a", client=client, allow_existing=True)
@@ -144,7 +144,7 @@ def test_an_item_that_cannot_be_loaded_stays(jobs):
             return __import__, ("no_such_module",)
 
     jobs.put_many([1, Unloadable()])
-    with pytest.raises(scaler.DeserializeObjectError, match="left at its front.*no_such_module"):
+    with pytest.raises(scaler.DeserializeObjectError, match=r"left at its front.*no_such_module"):
         jobs.get_many(2)
     assert (jobs.get(), jobs.len()) == (1, 1)
 

@@ -91,7 +91,7 @@ class Client(Submitter):
     ) -> Self:
         """A client with a cluster of its own, by default one worker for each usable CPU. Disconnecting stops it.
 
-        `state_dir` is where it keeps spawned calls, queues and dicts for the next. Further keywords are those of `Client`.
+        `state_dir` keeps its spawned calls, queues and dicts for the next. Further keywords are those of `Client`.
         """
         if n_workers == 0:
             raise ValueError("n_workers must be at least 1, or no task would ever run")

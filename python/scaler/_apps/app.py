@@ -164,7 +164,7 @@ class App:
         requires_proxy_auth: bool = False,
         **options: Unpack[Resources],
     ) -> Decorator:
-        """Runs replicas of a function that serves HTTP on `port`, as many as keep their use of the CPU at the target."""
+        """Runs replicas of a function that serves HTTP on `port`, enough to hold their CPU use at the target."""
         from scaler._web.endpoints import web_server
 
         _needs_parentheses("service", _function)
@@ -240,7 +240,8 @@ class App:
     def _running(self, given: Client | None, detach: bool, key: str) -> Iterator[App]:
         client = self._client(given)
         with self._bound(Binding(key, client, detach)) as package:
-            with Follower(client, key, package.store(key, "detached" if detach else "running")):
+            last_log = package.store(key, "detached" if detach else "running")
+            with Follower(client, key, last_log):
                 clusters.of_running_apps.append(client)
                 self._is_running = True
                 try:

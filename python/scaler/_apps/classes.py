@@ -110,9 +110,9 @@ def entered(owner: Owner, given: Mapping[str, object]) -> Any:
     kind, instance = owner.target, Instance(owner, given, is_self=True)
     made = instance._object = kind.__new__(kind)
     for name in dir(kind):
-        if isinstance(declared := getattr(kind, name, None), Declared):
-            if (value := given.get(name, declared.default)) is not NO_DEFAULT:
-                setattr(made, name, value)
+        declared = getattr(kind, name, None)
+        if isinstance(declared, Declared) and (value := given.get(name, declared.default)) is not NO_DEFAULT:
+            setattr(made, name, value)
     for name in owner.interface.members if owner.interface else ():
         method: Function = function.handle(owner, name, instance)
         setattr(made, name, method)

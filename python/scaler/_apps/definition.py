@@ -112,7 +112,7 @@ def _of_class(name: str, kind: type) -> Interface:
             inspect.signature(attributes["__init__"]).bind(None)
     except TypeError:
         raise InvalidError(
-            f"{name}.__init__ cannot take arguments; declare each like `size: int = parameter()`, and set up in @enter()"
+            f"{name}.__init__ cannot take arguments; declare each as `size: int = parameter()`, and use @enter()"
         ) from None
     interface = Interface("cls", "", {}, _parameters(name, kind, attributes), {}, [], [])
     for key, function in attributes.items():

@@ -110,10 +110,11 @@ class Package:
     def try_out(self, name: str, enters: bool) -> None:
         """Starts one container of each function under another key, and raises the first failure.
 
-        With `enters`, it runs the enter hooks too, unless that would need parameters or amounts. Without, it starts only
-        those that have an image to build. A cluster with no workers cannot tell.
+        With `enters`, it runs the enter hooks too, unless that would need parameters or amounts. Without, it starts
+        only those that have an image to build. A cluster with no workers cannot tell.
         """
-        key, functions = fresh_key(name), []
+        key = fresh_key(name)
+        functions: list[dict[str, Any]] = []
         for definition, function in zip(self._definitions, self._functions(key), strict=True):
             blueprint = function["blueprint"]
             if enters or getattr(definition.environment, "image", None):

@@ -126,6 +126,6 @@ class Batcher:
         if isinstance(results, str | bytes | dict) or not hasattr(results, "__len__") or len(results) != len(batch):
             got = f"{len(results)} results" if isinstance(results, list) else f"a {type(results).__qualname__}"
             raise ValueError(
-                f"{self._name} is batched and got {len(batch)} inputs, but returned {got}; return a list of one for each"
+                f"{self._name} is batched and got {len(batch)} inputs, but returned {got}; return one for each"
             )
         return list(results)

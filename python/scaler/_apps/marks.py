@@ -74,7 +74,7 @@ def exit(function: Any = None, /) -> Any:
 
 
 def parameter(*, default: Any = NO_DEFAULT, init: bool = True) -> Any:
-    """Declares a keyword of an `@app.cls()` class, as in `size: int = parameter(default=1)`. Each set has its own pool."""
+    """Declares a keyword of an `@app.cls()` class, as in `size: int = parameter()`. Each set has its own pool."""
     return Declared(default, init)
 
 

@@ -62,7 +62,7 @@ class Threads:
         self.unwind = self._manager.unwind
 
     def manage(self, pool: str, identity: int, single_use: bool, grace: float) -> None:
-        """Returns when the container is retired. Unless `unwind` is called within `grace` seconds, it is then killed."""
+        """Returns when the container is retired. Unless `unwind` is called within `grace` seconds, it is killed."""
         threading.Thread(target=self._obey, name="scaler-control", daemon=True).start()
         address = _connection.worker_address or ""
         access = _connection.known_clusters[address]

@@ -65,7 +65,7 @@ class Period(Schedule):
 
 
 class Retries:
-    """Tries a failed call again after `initial_delay` seconds, each later wait being `backoff_coefficient` times the last."""
+    """Tries a failed call again after `initial_delay` seconds, and multiplies each later wait by the coefficient."""
 
     def __init__(
         self, *, max_retries: int, backoff_coefficient: float = 2.0, initial_delay: float = 1.0, max_delay: float = 60.0

@@ -19,7 +19,7 @@ def main() -> int:
     usual = warnings.formatwarning
     warnings.formatwarning = lambda text, kind, *rest: (
         f"warning: {text}\n" if kind is RuntimeWarning else usual(text, kind, *rest)
-    )  # type: ignore[assignment]
+    )
     try:
         module.main(
             argparse.ArgumentParser(f"scaler {command}", description=module.__doc__, allow_abbrev=False), arguments

@@ -70,7 +70,7 @@ def _callable(app: App, name: str, parser: argparse.ArgumentParser) -> Callable[
         return lambda given, words: threading.Event().wait()
     if name not in (names := _callable_names(app)):
         raise InvalidError(f"the app has nothing named {name!r} to call; it has {', '.join(names) or 'nothing'}")
-    first, _, member = (name, "", "") if name in app._definitions else name.rpartition(".")
+    first, _, member = (name, "", "") if name in (*app._definitions, *app._entrypoints) else name.rpartition(".")
     definition = None if name in app._entrypoints else app._definitions[first]
     target = (
         app._entrypoints[name]

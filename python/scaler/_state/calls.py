@@ -80,7 +80,7 @@ class FunctionCall(Generic[T]):
 
     @operation
     def cancel(self, terminate_containers: bool = False) -> Steps[bool]:
-        """Stops it, even if it is running, which always ends its process. False if it had finished. Its children go on."""
+        """Stops it, even if that takes ending its process. False if it had finished. Its children go on."""
         return bool((yield self._request("call.cancel")).fields["cancelled"])
 
     @operation

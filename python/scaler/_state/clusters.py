@@ -26,7 +26,7 @@ _connecting = threading.Lock()
 def checked_client(client: object) -> Client | None:
     if client is not None and not isinstance(client, Client | ClientView):
         raise TypeError(f"client must be a scaler.Client, such as Client('tcp://127.0.0.1:2345'), not {client!r}")
-    return client and client._client
+    return None if client is None else client._client
 
 
 def client_for(given: Client | None, has_travelled: bool = False) -> Client:

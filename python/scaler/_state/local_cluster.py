@@ -1,4 +1,4 @@
-"""The cluster that one user's apps share when there is no `SCALER_ADDRESS`. It starts on demand, and ends when unused."""
+"""The cluster that one user's apps share when there is no `SCALER_ADDRESS`. It runs only while it is used."""
 
 from __future__ import annotations
 

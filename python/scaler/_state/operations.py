@@ -11,7 +11,9 @@ from collections.abc import AsyncIterator, Callable, Generator, Iterator
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
 from scaler import _native
+from scaler._errors import ScalerError
 from scaler._future import ScalerFuture
+from scaler._outcomes import RemoteTraceback
 from scaler._state.requests import Reply, Request, ask, ask_async
 
 P = ParamSpec("P")
@@ -70,6 +72,11 @@ async def perform_async(steps: Steps[T]) -> T:
         return end.value  # type: ignore[no-any-return]
 
 
+def _is_from_elsewhere(error: Exception) -> bool:
+    """Then the frames of this module would tell its reader nothing."""
+    return isinstance(error, ScalerError) or isinstance(error.__cause__, RemoteTraceback)
+
+
 class _Bindable:
     """As a class's attribute, it takes the instance as its first argument."""
 
@@ -102,7 +109,12 @@ class Operation(_Bindable, Generic[P, T]):
         return super().__get__(instance, owner)  # type: ignore[no-any-return]
 
     def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return perform(self.steps(*args, **kwargs))  # type: ignore[no-any-return]
+        try:
+            return perform(self.steps(*args, **kwargs))  # type: ignore[no-any-return]
+        except Exception as error:
+            if _is_from_elsewhere(error):
+                error.__traceback__ = None
+            raise
 
     async def aio(self, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return await perform_async(self.steps(*args, **kwargs))  # type: ignore[no-any-return]
@@ -193,7 +205,7 @@ class Blocking(_Bindable, Generic[P, T]):
     async def aio(self, /, *args: P.args, **kwargs: P.kwargs) -> T:
         import asyncio
 
-        return await asyncio.to_thread(self.steps, *args, **kwargs)
+        return await asyncio.to_thread(self, *args, **kwargs)
 
 
 def blocking(function: Callable[Concatenate[Any, P], T]) -> Blocking[P, T]:

@@ -93,7 +93,7 @@ class Queue(Named):
 
     @operation
     def get(self, block: bool = True, timeout: float | None = None, *, partition: str | None = None) -> Steps[Any]:
-        """Takes the next item. With none, it raises `queue.Empty` after `timeout` seconds, or unless `block`, is None."""
+        """Takes the next item. With none, raises `queue.Empty` after `timeout`, or unless `block`, returns None."""
         items = yield from self._get(1, block, timeout, partition)
         return items[0] if items else None
 

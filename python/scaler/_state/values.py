@@ -22,7 +22,7 @@ def dumps(value: object, what: str, limit_bytes: int = VALUE_BYTES) -> bytes:
         raise _pickling.unpicklable(what, error) from error
     if (size := sum(map(len, parts))) > limit_bytes:
         raise InvalidError(
-            f"{what} has {size / 2**20:.1f} MiB, past the limit of {limit_bytes >> 20} MiB; keep it in a volume or a file"
+            f"{what} has {size / 2**20:.1f} MiB, past the limit of {limit_bytes >> 20} MiB; keep it in a volume"
         )
     return b"".join(parts)
 
