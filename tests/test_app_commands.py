@@ -175,7 +175,6 @@ def test_serve_loads_each_edit_and_survives_a_bad_one(user):
     assert "No app" in user("app", "list")
 
 
-@pytest.mark.filterwarnings("ignore:.*will not survive a restart")
 def test_queues_dicts_and_calls_can_be_inspected(user, lone):
     user.environment["SCALER_ADDRESS"] = lone.address
     user("queue", "create", "jobs")

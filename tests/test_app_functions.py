@@ -12,8 +12,6 @@ from harness import eventually, is_gone, run_script
 from jobs import note
 from scaler import Client
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*will not survive a restart")
-
 
 @pytest.fixture
 def app():

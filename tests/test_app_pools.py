@@ -9,8 +9,6 @@ from harness import eventually, is_gone
 from jobs import note
 from scaler import Client, SchedulerClusterCombo
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*will not survive a restart")
-
 
 @pytest.fixture
 def app():

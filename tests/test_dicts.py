@@ -15,8 +15,6 @@ from harness import eventually, run_script
 from scaler import Dict, FunctionCall, Queue
 from scaler._state.keys import canonical
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*will not survive a restart")
-
 
 class Colour(enum.Enum):
     RED = 1

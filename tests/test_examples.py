@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import scaler
 from harness import run_script
 
 ROOT = Path(__file__).parent.parent
@@ -58,6 +59,7 @@ def test_a_documented_program_prints_what_its_comments_say(block, tmp_path):
 @pytest.mark.parametrize("name", MODULES)
 def test_the_docstrings_examples_hold(name, client):
     module, runner = importlib.import_module(name), doctest.DocTestRunner()
-    examples = [test for test in doctest.DocTestFinder().find(module, extraglobs={"client": client}) if test.examples]
+    given = {"client": client, "scaler": scaler, "app": scaler.App()}
+    examples = [test for test in doctest.DocTestFinder().find(module, extraglobs=given) if test.examples]
     assert examples
     assert sum(runner.run(test).failed for test in examples) == 0

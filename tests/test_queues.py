@@ -15,8 +15,6 @@ import scaler
 from harness import eventually
 from scaler import Client, Queue
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*will not survive a restart")
-
 
 @pytest.fixture
 def jobs(client):

@@ -13,8 +13,6 @@ import scaler
 from harness import eventually, is_gone, run_script
 from scaler import Client, FunctionCall, Queue
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*will not survive a restart")
-
 
 def test_another_process_collects_the_result_after_the_client_has_gone(shared_cluster, gate, tmp_path):
     with Client(shared_cluster.get_address()) as client:
