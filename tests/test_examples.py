@@ -26,6 +26,7 @@ BLOCKS = [
         "README.md",
         "docs/apps.md",
         "docs/durable.md",
+        "docs/environments.md",
         "docs/python.md",
         "docs/migrating.md",
         "docs/integrations.md",

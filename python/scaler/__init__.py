@@ -46,6 +46,9 @@ if _typing.TYPE_CHECKING:
     from scaler._apps.marks import batched, concurrent, enter, exit, method, parameter
     from scaler._apps.timing import Cron, Period, Retries
     from scaler._config import PolicyConfig, SchedulerConfig, SecurityConfig
+    from scaler._environment import Image, Secret, Volume
+    from scaler._environment.errors import ImageBuildError, IsolationError, SandboxTerminatedError, SandboxTimeoutError
+    from scaler._sandbox.sandbox import Probe, Sandbox
     from scaler._state.calls import FunctionCall
     from scaler._state.dicts import Dict
     from scaler._state.queues import Queue
@@ -68,7 +71,10 @@ __all__ = [
     "DisconnectedError",
     "Function",
     "FunctionCall",
+    "Image",
+    "ImageBuildError",
     "InvalidError",
+    "IsolationError",
     "MissingObjects",
     "NoWorkerError",
     "NotFoundError",
@@ -78,22 +84,28 @@ __all__ = [
     "OutputExpiredError",
     "Period",
     "PolicyConfig",
+    "Probe",
     "ProcessorDiedError",
     "ProfileResult",
     "Queue",
     "RefusedError",
     "Retries",
+    "Sandbox",
+    "SandboxTerminatedError",
+    "SandboxTimeoutError",
     "ScalerError",
     "ScalerFuture",
     "Scheduler",
     "SchedulerClusterCombo",
     "SchedulerConfig",
     "SchedulerError",
+    "Secret",
     "SecurityConfig",
     "Serializer",
     "StateStorageError",
     "TaskExceptionNotSerializableError",
     "TaskTimeoutError",
+    "Volume",
     "WorkerDiedError",
     "__version__",
     "asgi_app",
@@ -119,6 +131,9 @@ _HOMES = {
     "_apps.timing": ("Cron", "Period", "Retries"),
     "_web.endpoints": ("asgi_app", "fastapi_endpoint", "web_server", "wsgi_app"),
     "_config": ("PolicyConfig", "SchedulerConfig", "SecurityConfig"),
+    "_environment": ("Image", "Secret", "Volume"),
+    "_environment.errors": ("ImageBuildError", "IsolationError", "SandboxTerminatedError", "SandboxTimeoutError"),
+    "_sandbox.sandbox": ("Probe", "Sandbox"),
     "_state.calls": ("FunctionCall",),
     "_state.dicts": ("Dict",),
     "_state.queues": ("Queue",),

@@ -122,6 +122,10 @@ class Client(Submitter):
     def _caller_with(self, options: Checked) -> _native.Caller:
         if self._is_disconnected:
             raise ClientQuitException("the client is disconnected; create a new one")
+        if options.environment:
+            from scaler._environment.pools import in_pool
+
+            options = in_pool(self, options)
         return _native.Caller(
             self._connection.native,
             self._scope,
@@ -129,7 +133,7 @@ class Client(Submitter):
             runtime=RUNTIME,
             profile=self._profiling,
             stream_output=self._streams_output,
-            **options._asdict(),
+            **options.of_task(),
         )
 
     @property

@@ -6,9 +6,12 @@ import math
 import operator
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, TypeVar
 
 from scaler._pickling import as_text
+
+if TYPE_CHECKING:
+    from scaler._environment import Image
 
 T = TypeVar("T")
 
@@ -20,6 +23,7 @@ class Options(TypedDict, total=False):
     priority: int
     capabilities: Mapping[str, int] | None
     name: str | None
+    image: Image | None
 
 
 class Checked(NamedTuple):
@@ -33,6 +37,8 @@ class Checked(NamedTuple):
     pool: str = ""
     # Between retries: the first wait in ms, its multiplier, and the longest.
     backoff: tuple[int, float, int] = (0, 1, 0)
+    # A published image, whose pool the tasks run in.
+    environment: bytes = b""
 
     def updated(self, options: Mapping[str, Any]) -> Checked:
         changes: dict[str, Any] = {}
@@ -49,9 +55,13 @@ class Checked(NamedTuple):
                 if not isinstance(value, str | None):
                     raise TypeError(f"name must be a string, not {value!r}")
                 changes[key] = as_text(value or "")
-            else:
+            elif key != "image":
                 raise _unknown(key)
         return self._replace(**changes)
+
+    def of_task(self) -> dict[str, Any]:
+        """Those that the scheduler knows."""
+        return {key: value for key, value in self._asdict().items() if key != "environment"}
 
     def needing(self, capabilities: Mapping[str, int]) -> Checked:
         both = dict(self.capabilities) | dict(checked_capabilities(capabilities))

@@ -49,13 +49,19 @@ class Submitter(abc.ABC):
         - `priority=0`: a higher one runs first. A nested task has its parent's unless it is given one.
         - `capabilities=None`: what it needs, such as `{"gpu": 1}`; -1 asks for presence alone.
         - `name=None`: what monitors call it, in place of the function's name.
+        - `image=None`: an `Image`, with the packages and files that it runs among.
 
         >>> client.options(retries=3, timeout=60).submit(pow, 2, 10).result()
         1024
         """
         from scaler._client import ClientView
 
-        return ClientView(self._client, self._options.updated(options))
+        checked = self._options.updated(options)
+        if "image" in options:
+            from scaler._environment import Environment
+
+            checked = checked._replace(environment=Environment.of(options["image"]).publish(self._client))
+        return ClientView(self._client, checked)
 
     def submit(self, fn: Callable[..., T] = _BY_KEYWORD, /, *args: Any, **kwargs: Any) -> ScalerFuture[T]:
         """Runs `fn(*args, **kwargs)` on a worker, with the function and the arguments as they are now.

@@ -13,6 +13,8 @@ import os
 import time
 from collections.abc import Callable
 
+from scaler._errors import InvalidError
+
 _LIMIT_VARIABLE = "SCALER_CACHE_GIB"
 _DEFAULT_GIB = 20
 _MARKER = "whole"
@@ -188,4 +190,4 @@ def _limit_bytes() -> float:
     with contextlib.suppress(ValueError):
         if 0 <= float(text) < math.inf:
             return float(text) * 2**30
-    raise ValueError(f"the manager's {_LIMIT_VARIABLE} must be a number of GiB, such as 20, not {text!r}")
+    raise InvalidError(f"the manager's {_LIMIT_VARIABLE} must be a number of GiB, such as 20, not {text!r}")

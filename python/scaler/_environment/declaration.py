@@ -13,6 +13,7 @@ from scaler._environment.secret import Secret
 from scaler._environment.store import Store
 from scaler._environment.variables import checked_variables
 from scaler._environment.volume import Volume
+from scaler._errors import InvalidError
 
 if TYPE_CHECKING:
     from scaler._client import Client
@@ -68,10 +69,10 @@ def remote_path(what: str, path: object) -> str:
     if not isinstance(text, str):
         raise TypeError(f"{what} must be a path, not {path!r}")
     if not text.startswith("/") or "\0" in text:
-        raise ValueError(f"{what} must be an absolute path, such as '/data', not {text!r}")
+        raise InvalidError(f"{what} must be an absolute path, such as '/data', not {text!r}")
     normal = posixpath.normpath(f"/{text.lstrip('/')}")
     if normal.split("/")[1] in _KERNEL_DIRECTORIES:
-        raise ValueError(f"{what} cannot be {normal!r}, which is the kernel's; choose a path such as '/data'")
+        raise InvalidError(f"{what} cannot be {normal!r}, which is the kernel's; choose a path such as '/data'")
     return normal
 
 
@@ -86,9 +87,9 @@ def _checked_volumes(volumes: Volumes | None) -> dict[str, Volume]:
     for given, volume in volumes.items():
         path = remote_path("a volume's mount point", given)
         if path in _SYSTEM_DIRECTORIES:
-            raise ValueError(f"a volume at {path} would hide the system's files; choose a path such as '/data'")
+            raise InvalidError(f"a volume at {path} would hide the system's files; choose a path such as '/data'")
         for other in checked:
             if posixpath.commonpath([path, other]) in (path, other):
-                raise ValueError(f"the volumes at {other} and {path} overlap; give each a directory of its own")
+                raise InvalidError(f"the volumes at {other} and {path} overlap; give each a directory of its own")
         checked[path] = volume
     return checked

@@ -17,6 +17,7 @@ from scaler._environment.declaration import Environment, Volumes, remote_path
 from scaler._environment.local import Ignore, LocalFiles
 from scaler._environment.recipe import Step
 from scaler._environment.variables import checked_variables
+from scaler._errors import InvalidError
 from scaler._functions import name_of
 from scaler._options import seconds
 
@@ -77,7 +78,7 @@ class Image:
         """An empty virtual environment, over the system of the machine that runs it."""
         own = [str(number) for number in sys.version_info[:2]]
         if python_version is not None and str(python_version).split(".")[:2] != own:
-            raise ValueError(
+            raise InvalidError(
                 f"python_version={python_version!r} is not supported here: functions are pickled for this program's "
                 f"Python, {'.'.join(own)}. Leave it out, or run the program and the manager on that version"
             )
@@ -102,7 +103,7 @@ class Image:
         names = _strings("apt_install", packages)
         for name in names:
             if not re.fullmatch(r"[a-z0-9][a-z0-9+.:\-]+(=[\w.+~:*\-]+)?", name):
-                raise ValueError(
+                raise InvalidError(
                     f"apt_install: {name!r} is not the name of a Debian package; give one for each argument"
                 )
         return self._then("apt", f"apt_install {' '.join(names)}", names, options) if names else self
@@ -121,7 +122,7 @@ class Image:
         ]
         for name in names:
             if name.lstrip().startswith("-") or "\n" in name:
-                raise ValueError(f"pip_install: {name!r} is not a package; options go in extra_options")
+                raise InvalidError(f"pip_install: {name!r} is not a package; options go in extra_options")
         title = " ".join([*names, *map(os.path.basename, files)])
         return self._install(title, lambda: _listed(names, files), options) if title else self
 
@@ -212,7 +213,7 @@ class Image:
     def _then(self, kind: str, title: str, content: object, options: Mapping[str, Any], volumes: Any = None) -> Image:
         for name, value in options.items():
             if name not in StepOptions.__annotations__ and value is not None:
-                raise TypeError(f"{title.partition(' ')[0]} does not support {name}={value!r}; leave it out")
+                raise InvalidError(f"{title.partition(' ')[0]} does not support {name}={value!r}; leave it out")
         forced_ns = time.time_ns() if options.get("force_build") else 0
         needs = Environment.of(None, options.get("secrets"), volumes, options.get("env"))
         image = object.__new__(Image)

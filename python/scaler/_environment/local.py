@@ -13,6 +13,7 @@ from scaler import _native
 from scaler._environment import transfer
 from scaler._environment.store import Store
 from scaler._environment.tree import Entry, Tree, volume_path
+from scaler._errors import InvalidError
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -44,7 +45,7 @@ class LocalFiles(NamedTuple):
     @classmethod
     def module(cls, name: str, ignore: Ignore | None) -> LocalFiles:
         if not all(part.isidentifier() for part in name.split(".")):
-            raise ValueError(f"{name!r} is not a module's name; give it as you would import it, or use add_local_dir")
+            raise InvalidError(f"{name!r} is not a module's name; give it as you would import it, or use add_local_dir")
         return cls("module", name, None if ignore is None else _checked(ignore))
 
     def at(self, destination: str) -> LocalFiles:
@@ -67,12 +68,12 @@ class LocalFiles(NamedTuple):
             raise FileNotFoundError(f"the local path {self.source} {problem}")
         directory, name = os.path.split(os.path.realpath(self.source)) if self.kind == "file" else (self.source, "")
         if name and not self.destination:
-            raise ValueError(f"{self.source} needs a name at its destination, such as /{name}")
+            raise InvalidError(f"{self.source} needs a name at its destination, such as /{name}")
         with contextlib.closing(Tree(directory)) as tree:
             found, problems = ({name: tree.status(name)}, {}) if name else self._scan(tree)
             entries, _ = transfer.push(store, tree, found, problems)
         for path, problem in problems.items():
-            raise ValueError(f"{os.path.join(directory, path)!r} {problem}; move it, or leave it out")
+            raise InvalidError(f"{os.path.join(directory, path)!r} {problem}; move it, or leave it out")
         if name:
             return {self.destination: entries[name]}
         top = {self.destination: Entry("directory")} if self.destination else {}

@@ -52,7 +52,10 @@ class Secrets:
         """Newest first. It takes the keywords of `Queue.objects.list`."""
         return [Secret._of(stored) for stored in (yield from Objects(_Stored).list.steps(**options))]
 
-    delete = Objects(_Stored).delete
+    @operation
+    def delete(self, /, name: str, **options: Any) -> Steps[None]:
+        """It takes the keywords of `Queue.objects.delete`."""
+        yield from Objects(_Stored).delete.steps(name, **options)
 
 
 class Secret:

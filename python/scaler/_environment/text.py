@@ -6,6 +6,8 @@ import codecs
 import os
 import re
 
+from scaler._errors import InvalidError
+
 _FILE_BYTES = 4 << 20
 # Without a byte-order mark, the zeros around the first character, which is ASCII, tell the encodings apart.
 _ENCODINGS = (
@@ -21,13 +23,15 @@ def read_text(path: str | os.PathLike[str]) -> str:
     with open(path, "rb") as file:
         data = file.read(_FILE_BYTES + 1)
     if len(data) > _FILE_BYTES:
-        raise ValueError(f"{os.fspath(path)} is over 4 MiB, which is too large for a file of settings")
+        raise InvalidError(f"{os.fspath(path)} is over 4 MiB, which is too large for a file of settings")
     encoding = next((name for start, name in _ENCODINGS if re.match(start, data)), "utf-8")
     try:
         text = codecs.decode(data, encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding).count("\n") + 1
-        raise ValueError(f"{os.fspath(path)}, line {line}: this is not Unicode text; save the file as UTF-8") from None
+        raise InvalidError(
+            f"{os.fspath(path)}, line {line}: this is not Unicode text; save the file as UTF-8"
+        ) from None
     return re.sub(r"\r\r\n|\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 

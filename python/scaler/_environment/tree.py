@@ -9,6 +9,8 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO, NamedTuple
 
+from scaler._errors import InvalidError
+
 CHUNK_BYTES = 1 << 20
 ENTRIES = 100_000
 _PATH_BYTES = 1024
@@ -42,9 +44,9 @@ def volume_path(path: str | os.PathLike[str]) -> str:
     text = path if isinstance(path, str) else os.fspath(path).replace(os.sep, "/")
     parts = [part for part in text.split("/") if part not in ("", ".")]
     if ".." in parts:
-        raise ValueError(f"the path {text!r} has '..' in it; write it from the top of the volume")
+        raise InvalidError(f"the path {text!r} has '..' in it; write it from the top of the volume")
     if problem := _problem_with("/".join(parts)):
-        raise ValueError(f"the path {text[:100]!r} {problem}")
+        raise InvalidError(f"the path {text[:100]!r} {problem}")
     return "/".join(parts)
 
 
@@ -99,7 +101,9 @@ class Tree:
                             found[path] = status
                             prefixes += [f"{path}/"] if stat.S_ISDIR(status.st_mode) else []
                         if len(found) + len(problems) > ENTRIES:
-                            raise ValueError(f"there are over {ENTRIES:,} files and directories; pack some in archives")
+                            raise InvalidError(
+                                f"there are over {ENTRIES:,} files and directories; pack some in archives"
+                            )
             except (FileNotFoundError, NotADirectoryError):
                 continue
             except OSError as error:
@@ -160,7 +164,7 @@ class Tree:
         *parts, name = path.split("/")
         if self._root is None:
             if ".." in parts or "\\" in path or ":" in path:
-                raise ValueError(f"{path!r} is not a name that this system allows")
+                raise InvalidError(f"{path!r} is not a name that this system allows")
             if create:
                 os.makedirs(os.path.join(self.directory, *parts), exist_ok=True)
             yield None, os.path.join(self.directory, *parts, name)
@@ -169,7 +173,7 @@ class Tree:
         try:
             for part in parts:
                 if part == "..":
-                    raise ValueError(f"{path!r} leads out of the volume")
+                    raise InvalidError(f"{path!r} leads out of the volume")
                 if create:
                     with contextlib.suppress(FileExistsError):
                         os.mkdir(part, 0o755, dir_fd=parent)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Mapping
 
 from scaler._environment.text import read_text
+from scaler._errors import InvalidError
 
 # Linux starts no program whose environment holds a longer one.
 _VARIABLE_BYTES = (128 << 10) - 2
@@ -22,14 +23,16 @@ def checked_variables(what: str, given: object) -> dict[str, str]:
     total = 0
     for position, (name, value) in enumerate(given.items(), 1):
         if not isinstance(name, str) or not re.fullmatch(_NAME, name):
-            raise ValueError(f"name {position} of {what} is not a variable's name; use letters, digits and '_'")
+            raise InvalidError(f"name {position} of {what} is not a variable's name; use letters, digits and '_'")
         if not isinstance(value, str | None):
             raise TypeError(f"{name} in {what} must be a string, not a {type(value).__qualname__}; use str()")
         if value and re.search(r"[\0\ud800-\udfff]", value):
-            raise ValueError(f"{name} in {what} is not text that a variable can hold; encode it, as with base64")
+            raise InvalidError(f"{name} in {what} is not text that a variable can hold; encode it, as with base64")
         total += (size := len(f"{name}{value}".encode()))
         if size > _VARIABLE_BYTES or total > _TOTAL_BYTES:
-            raise ValueError(f"{name} in {what} passes 128 KiB a variable or 1 MiB in all; put large data in a volume")
+            raise InvalidError(
+                f"{name} in {what} passes 128 KiB a variable or 1 MiB in all; put large data in a volume"
+            )
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -45,5 +48,5 @@ def read_dotenv(path: str | os.PathLike[str]) -> dict[str, str]:
         ):
             blank_lines = re.match(r"\s*", binding.original.string)
             line = binding.original.line + (blank_lines[0].count("\n") if blank_lines else 0)
-            raise ValueError(f"{os.fspath(path)}, line {line}: write NAME=value, and close any quotation marks")
+            raise InvalidError(f"{os.fspath(path)}, line {line}: write NAME=value, and close any quotation marks")
     return checked_variables(os.fspath(path), dotenv.dotenv_values(stream=io.StringIO(text)))

@@ -13,12 +13,20 @@ from scaler._environment import transfer
 from scaler._environment.local import LocalFiles
 from scaler._environment.payload import Key
 from scaler._environment.store import Store, again_if_superseded, entries_of
-from scaler._environment.threaded import in_thread, threaded
 from scaler._environment.tree import Entry, volume_path
 from scaler._errors import InvalidError
 from scaler._state.clusters import client_for
 from scaler._state.named import Named
-from scaler._state.operations import Steps, Streamed, immediate, operation, perform, streaming
+from scaler._state.operations import (
+    Steps,
+    Streamed,
+    blocking,
+    immediate,
+    in_thread,
+    operation,
+    perform,
+    streaming,
+)
 
 if TYPE_CHECKING:
     from scaler._client import Client
@@ -68,13 +76,13 @@ class Volume(Named):
         vars(handle).update(vars(self), _is_read_only=True)
         return handle
 
-    @threaded
+    @blocking
     def commit(self) -> None:
         """Makes this container's changes durable and visible to others, all at once."""
         for copy in self._copies():
             copy.commit()
 
-    @threaded
+    @blocking
     def reload(self) -> None:
         """Commits, and then brings in what others have committed. A file that is open keeps its old content."""
         for copy in self._copies():
@@ -104,7 +112,7 @@ class Volume(Named):
         for start in range(0, len(digests), 4):
             yield (yield from self._ask("chunk.get", digests=digests[start : start + 4])).values
 
-    @threaded
+    @blocking
     def read_file_into_fileobj(self, path: Path, fileobj: BinaryIO) -> int:
         """Returns how many bytes it wrote."""
         entry = perform(self._file(path))

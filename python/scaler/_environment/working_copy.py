@@ -19,6 +19,7 @@ from scaler._environment import cache, mounts, transfer
 from scaler._environment.payload import Key, Mount
 from scaler._environment.store import Listing, Store, again_if_superseded
 from scaler._environment.tree import Entry, Tree
+from scaler._errors import InvalidError
 
 if TYPE_CHECKING:
     from scaler._client import Client
@@ -53,7 +54,7 @@ class WorkingCopy:
         if problems:
             path, problem = next(iter(problems.items()))
             others = f", like {len(problems) - 1} more" if len(problems) > 1 else ""
-            raise ValueError(f"{f'{self.path}/{path}'!r} {problem}, so it was left out of the commit{others}")
+            raise InvalidError(f"{f'{self.path}/{path}'!r} {problem}, so it was left out of the commit{others}")
 
     def reload(self) -> None:
         with self._lock:

@@ -193,8 +193,27 @@ def immediate(function: Callable[Concatenate[Any, P], T]) -> Immediate[P, T]:
     return _documented(Immediate(function), function)
 
 
+async def in_thread(function: Callable[[], T]) -> T:
+    """On a thread of its own: the loop's few could all be taken by waits that depend on this."""
+    import asyncio
+    import threading
+    from concurrent.futures import Future
+
+    future: Future[T] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(function())
+            except BaseException as error:
+                future.set_exception(error)
+
+    threading.Thread(target=run, name="scaler-aio", daemon=True).start()
+    return await asyncio.wrap_future(future)
+
+
 class Blocking(_Bindable, Generic[P, T]):
-    """For a method that is rare and slow: its `aio` runs it on a thread."""
+    """For a method that is rare and slow, or waits on a disk or a pipe: its `aio` runs it on a thread."""
 
     def __get__(self, instance: object, owner: type | None = None) -> Blocking[P, T]:
         return super().__get__(instance, owner)  # type: ignore[no-any-return]
@@ -203,9 +222,7 @@ class Blocking(_Bindable, Generic[P, T]):
         return self.steps(*args, **kwargs)  # type: ignore[no-any-return]
 
     async def aio(self, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        import asyncio
-
-        return await asyncio.to_thread(self, *args, **kwargs)
+        return await in_thread(lambda: self(*args, **kwargs))
 
 
 def blocking(function: Callable[Concatenate[Any, P], T]) -> Blocking[P, T]:

@@ -74,8 +74,10 @@ def pack(code: Code, args: tuple[Any, ...], kwargs: Mapping[str, Any], client: C
 
 def described(code: Code, options: Checked) -> dict[str, object]:
     """The options of a call from no task, as the state stores them."""
+    if options.environment:
+        raise InvalidError("a spawned call outlives its client, and so its image; spawn a function of a deployed app")
     return {
-        **options._asdict(),
+        **options.of_task(),
         "function": code.hashes[0],
         "modules": code.hashes[1],
         "name": options.name or code.name,

@@ -1,0 +1,138 @@
+"""A secret reaches the containers that ask for it, and nothing else."""
+# ruff: noqa: F811
+
+import codecs
+import json
+import os
+
+import psutil
+import pytest
+
+import scaler
+from contained import variables
+from machines import machines  # noqa: F401
+from scaler import Image, Secret
+from scaler._environment.variables import read_dotenv
+
+DOTENV = '# keys\nexport API_KEY="café $x"\n\nPLAIN = two words  # why\nPEM="a\nb"\nEMPTY=\nURL=${PLAIN}/#top\n'
+VARIABLES = {"API_KEY": "café $x", "PLAIN": "two words", "PEM": "a\nb", "EMPTY": "", "URL": "two words/#top"}
+
+
+def test_secrets_merge_in_order_over_the_image(machines, tmp_path, monkeypatch):
+    Secret.objects.create("first", {"B": "stored", "C": "stored"}, client=machines.client)
+    (tmp_path / ".env").write_text("D=file\nE=file")
+    (tmp_path / "below").mkdir()
+    monkeypatch.chdir(tmp_path / "below")
+    secrets = [Secret.from_name("first"), Secret.from_dict({"C": "dict", "D": "dict", "F": None}), Secret.from_dotenv()]
+    image = Image.debian_slim().env({"A": "image", "B": "image"})
+    found = machines.call(variables, *"ABCDEF", image=image, secrets=secrets, env={"E": "env"})
+    assert found == ["image", "stored", "dict", "file", "env", None]
+
+
+def test_a_value_reaches_nothing_that_did_not_ask_for_it(machines, capfd):
+    value = os.urandom(12).hex()
+    assert machines.command("secret", "create", "hidden", "KEY", input=f"{value}\n").returncode == 0
+    secret = Secret.from_name("hidden")
+    app = scaler.App("hiding")
+    image = Image.debian_slim().run_commands("echo it is $KEY", secrets=[secret])
+    asks = app.function(name="asks", image=image, secrets=[secret, Secret.from_dict({"INLINE": value})])(variables)
+    other = app.function(name="other", image=image)(variables)
+    with app.run(client=machines.client), scaler.Sandbox.create(secrets=[secret], client=machines.client) as sandbox:
+        assert asks.remote("KEY", "INLINE") == [value, value]
+        assert sandbox.exec("printenv", "KEY").stdout.read() == f"{value}\n"
+        assert (
+            other.remote("KEY", "INLINE") == machines.client.submit(variables, "KEY", "INLINE").result() == [None] * 2
+        )
+        seen = [repr(Secret.from_dict({"KEY": value})), json.dumps(machines.client.status())]
+        for manager in machines.managers.values():
+            seen += [manager.output, *(str(words) for words in _command_lines(manager.descendants()))]
+    with pytest.raises(scaler.ImageBuildError, match=r"it is \*\*\*") as failure:
+        machines.call(variables, image=Image.debian_slim().run_commands("echo it is $KEY; false", secrets=[secret]))
+    seen += [
+        str(failure.value),
+        machines.scheduler.output,
+        *capfd.readouterr(),
+        machines.command("secret", "list").stdout,
+    ]
+    assert not [text for text in seen if value in text]
+    for path in (machines.cluster.directory / "a/scaler").rglob("*"):
+        assert path.is_symlink() or not path.is_file() or value.encode() not in path.read_bytes(), path
+
+
+def _command_lines(processes):
+    for process in processes:
+        try:
+            yield process.cmdline()
+        except psutil.NoSuchProcess:
+            continue
+
+
+def test_what_is_missing_is_named_before_anything_runs(machines, tmp_path):
+    Secret.objects.create("partial", {"A": "1"}, client=machines.client)
+    for secret, kind, message in (
+        (Secret.from_name("absent"), scaler.NotFoundError, "no secret named 'absent'.*scaler secret create"),
+        (Secret.from_name("partial", required_keys=["A", "B"]), scaler.InvalidError, "'partial' lacks B"),
+        (Secret.from_local_environ(["NOT_SET_HERE"]), scaler.InvalidError, "lacks NOT_SET_HERE"),
+        (Secret.from_dotenv(tmp_path, filename="absent.env"), FileNotFoundError, r"absent\.env"),
+    ):
+        with pytest.raises(kind, match=message), machines.running(variables, secrets=[secret]):
+            pytest.fail("the app started")
+
+
+def test_the_commands_create_list_replace_and_delete(machines, tmp_path):
+    (tmp_path / "keys.env").write_text("FILED=1")
+    create = ("secret", "create", "managed", "A=x=y", "INHERITED", "--from-dotenv", tmp_path / "keys.env")
+    assert machines.command(*create, env={"INHERITED": "2"}).returncode == 0
+    assert machines.call(variables, "A", "INHERITED", "FILED", secrets=[Secret.from_name("managed")]) == [
+        "x=y",
+        "2",
+        "1",
+    ]
+    assert "INHERITED" in machines.command("secret", "list").stdout
+    again = machines.command("secret", "create", "managed", "A=z")
+    assert again.returncode != 0 and "--force" in again.stderr
+    assert machines.command("secret", "create", "managed", "A=z", "--force").returncode == 0
+    assert machines.call(variables, "A", "FILED", secrets=[Secret.from_name("managed")]) == ["z", None]
+    assert machines.command("secret", "delete", "managed").returncode == 0
+    assert "managed" not in [secret.name for secret in Secret.objects.list(client=machines.client)]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        DOTENV.encode(),
+        codecs.BOM_UTF8 + DOTENV.replace("\n", "\r\n").encode(),
+        DOTENV.replace("\n", "\r\n").encode("utf-16"),
+        DOTENV.encode("utf-16-be"),
+        DOTENV.encode("utf-32"),
+        DOTENV.replace("\n", "\r").rstrip().encode() + b"\x1a",
+    ],
+    ids=range(6),
+)
+def test_a_dotenv_file_reads_the_same_however_it_was_saved(saved, tmp_path):
+    (path := tmp_path / ".env").write_bytes(saved)
+    assert read_dotenv(path) == VARIABLES
+
+
+@pytest.mark.parametrize("line", [b'KEY="hunter2', b"hunter2", b"KEY: hunter2", b"KEY=hunter2\xe9"])
+def test_a_bad_line_is_named_and_not_shown(line, tmp_path):
+    (path := tmp_path / ".env").write_bytes(b"A=1\n\n" + line + b"\n")
+    with pytest.raises(ValueError, match=r"\.env, line 3: ") as failure:
+        read_dotenv(path)
+    assert "hunter2" not in str(failure.value)
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda: Secret.from_dict({"KEY=hunter2": ""}),
+        lambda: Secret.from_dict({"KEY": b"hunter2"}),
+        lambda: Secret.from_dict({"KEY": "hunter2\0"}),
+        lambda: Secret.from_dict({"KEY": "hunter2" * 20_000}),
+        lambda: scaler.App().function(secrets={"KEY": "hunter2"})(variables),
+    ],
+)
+def test_a_mistake_is_refused_without_its_value(mistake):
+    with pytest.raises((TypeError, ValueError)) as failure:
+        mistake()
+    assert "hunter2" not in str(failure.value)
