@@ -9,24 +9,24 @@ class Gate:
     """A task that notes each start, and returns its process id once the gate opens."""
 
     def __init__(self, directory):
-        self._directory = Path(directory)
-        self._directory.mkdir()
+        self.directory = Path(directory)
+        self.directory.mkdir()
 
     def __call__(self, *_):
-        with open(self._directory / "starts", "a") as starts:
+        with open(self.directory / "starts", "a") as starts:
             starts.write(f"{os.getpid()}\n")
-        while not (self._directory / "open").exists():
+        while not (self.directory / "open").exists():
             time.sleep(0.005)
         return os.getpid()
 
     @property
     def starts(self):
         """The process id of each start."""
-        path = self._directory / "starts"
+        path = self.directory / "starts"
         return [int(line) for line in path.read_text().splitlines()] if path.exists() else []
 
     def open(self):
-        (self._directory / "open").touch()
+        (self.directory / "open").touch()
 
 
 def note(path, text):

@@ -30,6 +30,7 @@ BLOCKS = [
         "docs/python.md",
         "docs/migrating.md",
         "docs/integrations.md",
+        "docs/web.md",
     )
     for number, block in enumerate(re.findall(r"^```python\n(.*?)^```", (ROOT / document).read_text(), re.M | re.S), 1)
     if re.search(r"^(from|import) scaler", block, re.M) and not re.search(r"(tcp|tls)://", block)

@@ -240,9 +240,9 @@ class Replica:
         cls,
         ingress: str,
         *,
-        token: str | None,
         tls_ca: str | None,
         pool: str,
+        container: int,
         concurrency: int,
         sockets: list[tuple[str, PrivateSocket | int]],
     ) -> Self: ...

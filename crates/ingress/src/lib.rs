@@ -10,7 +10,7 @@ mod wire;
 #[cfg(target_os = "linux")]
 pub use redirect::redirect_ports;
 pub use replica::Replica;
-pub use server::{Ingress, IngressError, Parameter, ParameterType, Route, Settings};
+pub use server::{Demand, Ingress, IngressError, Parameter, ParameterType, Route, Settings};
 pub use wire::Socket;
 
 /// Runs a thread's work, with the tasks that it spawns, until the work ends.

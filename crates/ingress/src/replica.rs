@@ -54,6 +54,7 @@ impl Replica {
         ingress: Address,
         credentials: Credentials,
         pool: String,
+        container: u64,
         concurrency: u32,
         sockets: Vec<(String, Socket)>,
     ) -> io::Result<Self> {
@@ -61,7 +62,7 @@ impl Replica {
         let progress = Arc::<Progress>::default();
         let driver = Driver {
             link: LinkOptions::new(ingress, Role::Client, Role::Scheduler, credentials),
-            registration: Registration { pool, machine: machine_id().into(), concurrency, sockets },
+            registration: Registration { pool, container, machine: machine_id().into(), concurrency, sockets },
             progress: progress.clone(),
         };
         crate::spawn_thread("scaler-replica", move || Rc::new(driver).run(leaving))?;

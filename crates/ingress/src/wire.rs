@@ -69,6 +69,7 @@ fn inode_of(path: &str) -> io::Result<(u64, u64)> {
 #[derive(Clone, Deserialize, Serialize)]
 pub(crate) struct Registration {
     pub pool: String,
+    pub container: u64,
     pub machine: String,
     pub concurrency: u32,
     /// By the name of the endpoint.

@@ -1,6 +1,7 @@
 //! The ingress and real replicas, with the test playing both the visitor and the app's server.
 
 use std::{
+    cell::Cell,
     io::{BufRead, BufReader, Read, Write},
     net::TcpStream,
     os::unix::net::{UnixListener, UnixStream},
@@ -9,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use scaler_ingress::{Ingress, Replica, Route, Settings, Socket};
+use scaler_ingress::{Demand, Ingress, Replica, Route, Settings, Socket};
 use scaler_transport::{Credentials, LinkError, Token};
 use tempfile::TempDir;
 
@@ -18,7 +19,8 @@ const POOL: &str = "app/f";
 
 struct Stage {
     ingress: Ingress,
-    demand: Receiver<u32>,
+    containers: Cell<u64>,
+    demand: Receiver<Demand>,
 }
 
 /// A replica that takes one request at a time.
@@ -42,9 +44,8 @@ impl Stage {
         let any = || "tcp://127.0.0.1:0".parse().unwrap();
         let settings = Settings { http_address: any(), tunnel_address: any(), credentials: credentials("secret") };
         let (report, demand) = channel();
-        let ingress =
-            Ingress::start(settings, vec![route], move |_, count| report.send(count).unwrap_or_default()).unwrap();
-        Self { ingress, demand }
+        let ingress = Ingress::start(settings, vec![route], move |demand| drop(report.send(demand))).unwrap();
+        Self { ingress, containers: Cell::new(0), demand }
     }
 
     fn start_app(&self, token: &str, is_within_reach: bool) -> App {
@@ -53,13 +54,16 @@ impl Stage {
         let listener = UnixListener::bind(&path).unwrap();
         let socket = if is_within_reach { Socket::unix(&path).unwrap() } else { Socket::Unix { path, inode: (0, 0) } };
         let address = self.ingress.tunnel_address().clone();
-        let replica = Replica::start(address, credentials(token), POOL.into(), 1, vec![("f".into(), socket)]).unwrap();
+        self.containers.update(|count| count + 1);
+        let (container, sockets) = (self.containers.get(), vec![("f".into(), socket)]);
+        let replica = Replica::start(address, credentials(token), POOL.into(), container, 1, sockets).unwrap();
         App { replica, listener, _directory: directory }
     }
 
     fn app(&self, is_within_reach: bool) -> App {
         let app = self.start_app("secret", is_within_reach);
         app.replica.wait_until_registered(PATIENCE).unwrap();
+        self.ingress.set_serving(POOL, self.containers.get(), true);
         app
     }
 
@@ -72,7 +76,7 @@ impl Stage {
     }
 
     fn await_demand(&self, count: u32) {
-        while self.demand.recv_timeout(PATIENCE).unwrap() != count {}
+        while self.demand.recv_timeout(PATIENCE).unwrap().requests != count {}
     }
 }
 
@@ -162,6 +166,7 @@ fn a_replica_leaves_only_once_its_request_has_ended() {
         let (next, successor) = (stage.ask("POST", "/next"), stage.app(true));
         answer(&successor.expect("POST /next"));
         assert_eq!(status(next), 200);
+        while stage.demand.recv_timeout(PATIENCE).unwrap().busy != [1] {}
         assert!(!leaving.is_finished());
         answer(&connection);
         assert!(leaving.join().unwrap());
@@ -209,4 +214,21 @@ fn a_replica_needs_the_clusters_token_and_not_the_one_for_the_web() {
     let stage = Stage::new(route());
     let app = stage.start_app(Token::new("secret").for_web().reveal(), true);
     assert!(matches!(app.replica.wait_until_registered(PATIENCE), Err(LinkError::Unauthorized(_))));
+}
+
+#[test]
+fn a_replica_gets_no_request_until_its_container_serves() {
+    let stage = Stage::new(route());
+    let app = stage.start_app("secret", true);
+    app.replica.wait_until_registered(PATIENCE).unwrap();
+
+    let visitor = stage.ask("GET", "/early");
+    stage.await_demand(1);
+    stage.ingress.fail(POOL);
+    assert_eq!(status(visitor), 502);
+
+    let visitor = stage.ask("GET", "/late");
+    stage.ingress.set_serving(POOL, 1, true);
+    answer(&app.expect("GET /late"));
+    assert_eq!(status(visitor), 200);
 }

@@ -48,12 +48,12 @@ pub struct Replica {
 #[pymethods]
 impl Replica {
     #[new]
-    #[pyo3(signature = (ingress, *, token, tls_ca, pool, concurrency, sockets))]
+    #[pyo3(signature = (ingress, *, tls_ca, pool, container, concurrency, sockets))]
     fn new(
         ingress: String,
-        token: Option<&str>,
         tls_ca: Option<PathBuf>,
         pool: String,
+        container: u64,
         concurrency: u32,
         sockets: Vec<(String, Listening<'_>)>,
     ) -> PyResult<Self> {
@@ -62,8 +62,14 @@ impl Replica {
             Listening::Private(socket) => Ok((name, Socket::unix(socket.endpoint.path())?)),
         });
         let sockets = sockets.collect::<io::Result<_>>()?;
-        let replica =
-            scaler_ingress::Replica::start(parse(&ingress)?, credentials(token, tls_ca)?, pool, concurrency, sockets)?;
+        let replica = scaler_ingress::Replica::start(
+            parse(&ingress)?,
+            credentials(None, tls_ca)?,
+            pool,
+            container,
+            concurrency,
+            sockets,
+        )?;
         Ok(Self { replica, ingress })
     }
 

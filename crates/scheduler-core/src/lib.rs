@@ -22,7 +22,7 @@ mod task;
 use std::{collections::BTreeSet, time::Duration};
 
 use rustc_hash::FxHashMap;
-use scaler_protocol::{ClientId, Free, Message, ObjectId, PeerId, RunId, ScalingPolicy, Shutdown, Value};
+use scaler_protocol::{ClientId, Free, Message, ObjectId, PeerId, RunId, ScalingPolicy, Shutdown, TaskId, Value};
 
 use crate::{
     clients::Client,
@@ -74,8 +74,10 @@ pub enum Command {
     Dismiss(PeerId, &'static str),
     /// An event for the operator.
     Log(String),
-    /// This pool has no container, and cannot start one for this reason.
-    PoolFailed(String, String),
+    /// This pool has no container, and cannot start one.
+    PoolFailed(String),
+    /// Whether this container of this pool is to be given HTTP requests.
+    Serving(String, TaskId, bool),
     /// A client has shut the cluster down.
     Stop,
 }

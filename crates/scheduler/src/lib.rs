@@ -8,7 +8,7 @@ mod web;
 use std::{io, time::Duration};
 
 use scaler_config::SchedulerConfig;
-use scaler_protocol::{Address, ClientId, Farewell, Message, Role, random_u64};
+use scaler_protocol::{Address, ClientId, Farewell, Message, Role, TaskId, random_u64};
 use scaler_scheduler_core::{Command, Scheduler, Settings};
 use scaler_state::{OpenError, State};
 use scaler_transport::{BindError, Credentials, Departure, Server, ServerEvent, ServerOptions};
@@ -145,7 +145,9 @@ impl Daemon {
                     self.end_if_unused();
                 }
                 Some(notice) = self.state.notices.recv() => notices = Some(notice),
-                (pool, requests) = self.web.next() => self.core.set_traffic(&pool, requests),
+                demand = self.web.next() => {
+                    self.core.set_traffic(&demand.pool, demand.requests, demand.busy.into_iter().map(TaskId).collect());
+                }
                 owners = self.storage.next() => self.core.on_storage_owners(&owners),
                 () = self.monitor.next(&mut monitor_events) => self.on_monitor_events(&mut monitor_events),
                 () = self.server.next(&mut events) => {}
@@ -221,7 +223,8 @@ impl Daemon {
                 Command::ToStorage(message) => self.storage.send(message),
                 Command::Dismiss(peer, reason) => self.server.dismiss(peer, Farewell::Dropped, reason),
                 Command::Log(text) => tracing::info!("{text}"),
-                Command::PoolFailed(pool, _) => self.web.on_pool_failed(&pool),
+                Command::PoolFailed(pool) => self.web.on_pool_failed(&pool),
+                Command::Serving(pool, container, is_serving) => self.web.set_serving(&pool, container, is_serving),
                 Command::Stop => go_on = false,
             }
         }

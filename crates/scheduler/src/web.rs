@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use scaler_config::SchedulerConfig;
-use scaler_ingress::{Ingress, IngressError, Parameter, Route, Settings};
-use scaler_protocol::{Address, Reply, Request, printable};
+use scaler_ingress::{Demand, Ingress, IngressError, Parameter, Route, Settings};
+use scaler_protocol::{Address, Reply, Request, TaskId, printable};
 use scaler_state::Deployed;
 use scaler_transport::Credentials;
 use serde::Deserialize;
@@ -20,8 +20,8 @@ pub(crate) struct Web {
     /// By app.
     routes: BTreeMap<String, Vec<Route>>,
     retry_at: Option<Instant>,
-    report: mpsc::UnboundedSender<(String, u32)>,
-    demand: mpsc::UnboundedReceiver<(String, u32)>,
+    report: mpsc::UnboundedSender<Demand>,
+    demand: mpsc::UnboundedReceiver<Demand>,
 }
 
 /// One of a function's `routes`, as `scaler/_apps/web.py` writes it.
@@ -68,6 +68,10 @@ impl Web {
         }
     }
 
+    pub fn set_serving(&self, pool: &str, container: TaskId, is_serving: bool) {
+        self.ingress.iter().for_each(|ingress| ingress.set_serving(pool, container.0, is_serving));
+    }
+
     pub fn on_pool_failed(&self, pool: &str) {
         self.ingress.iter().for_each(|ingress| ingress.fail(pool));
     }
@@ -81,8 +85,8 @@ impl Web {
         Reply { id: request.id, refusal: refusal.into(), fields, values: Vec::new() }
     }
 
-    /// A pool, and how many requests it has. Cancelling it loses nothing.
-    pub async fn next(&mut self) -> (String, u32) {
+    /// Cancelling it loses nothing.
+    pub async fn next(&mut self) -> Demand {
         while let Some(time) = self.retry_at {
             tokio::time::sleep_until(time).await;
             let _ = self.publish();
@@ -126,7 +130,7 @@ impl Web {
             Some(ingress) => ingress,
             None => {
                 let report = self.report.clone();
-                let on_demand = move |pool: &str, requests| drop(report.send((pool.into(), requests)));
+                let on_demand = move |demand| drop(report.send(demand));
                 let ingress = Ingress::start(self.settings.clone(), self.all_routes(), on_demand)?;
                 let (http, tunnel) = (ingress.http_address(), ingress.tunnel_address());
                 tracing::info!("serving web endpoints on {http}, and their replicas on {tunnel}");

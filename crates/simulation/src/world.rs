@@ -164,7 +164,7 @@ impl World {
                 }
                 Command::ToStorage(message) => self.storage.on_message(&message),
                 Command::Dismiss(peer, _) => self.network.dismiss(peer),
-                Command::Log(_) | Command::Stop => {}
+                Command::Log(_) | Command::PoolFailed(_) | Command::Serving(..) | Command::Stop => {}
             }
         }
         scheduler.check_invariants();

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from scaler import _native, _pickling
-from scaler._apps import inputs, owner
+from scaler._apps import inputs, owner, web
 from scaler._apps.interface import Interface
 from scaler._apps.printing import Log
 from scaler._apps.threads import MemberRuntime, Threads
@@ -43,11 +43,12 @@ def main() -> None:
         stack.enter_context(log.pumping())
         if interface.kind == "tasks":
             return _serve(Threads(1, lambda: Runtime(trim_bytes=2**63), True), pool, identity, interface)
+        web.claim_ports(interface)
         functions = _start(_load(code, modules), pool, interface, stack)
         if interface.kind in ("service", "daemon") and not interface.trial:
             return _run_perpetual(functions, Threads(1, MemberRuntime, False), pool, identity, interface)
         threads = Threads(_route(functions, interface, log), MemberRuntime, True)
-        with _serving(pool, interface, functions, threads):
+        with _serving(pool, identity, interface, functions, threads):
             _serve(threads, pool, identity, interface)
 
 
@@ -116,13 +117,11 @@ def _route(functions: dict[str, Callable[..., Any]], interface: Interface, log: 
 
 
 def _serving(
-    pool: str, interface: Interface, functions: dict[str, Callable[..., Any]], threads: Threads
+    pool: str, identity: int, interface: Interface, functions: dict[str, Callable[..., Any]], threads: Threads
 ) -> contextlib.AbstractContextManager[object]:
-    if interface.trial == "load" or not any(member.endpoint for member in interface.members.values()):
+    if interface.trial == "load" or not web.endpoints_of(interface):
         return contextlib.nullcontext()
-    from scaler._apps import web
-
-    return web.serving(pool, interface, functions, threads.unwind)
+    return web.serving(pool, identity, interface, functions, threads.unwind)
 
 
 def _in_background(work: Callable[[], object]) -> Callable[[], None]:
@@ -156,7 +155,11 @@ def _run_perpetual(
     functions: dict[str, Callable[..., Any]], threads: Threads, pool: str, identity: int, interface: Interface
 ) -> None:
     """The function has the main thread, until it ends or the container's retirement interrupts it as Ctrl-C would."""
-    serving, ended, is_retired = _serving(pool, interface, functions, threads), threading.Event(), threading.Event()
+    serving, ended, is_retired = (
+        _serving(pool, identity, interface, functions, threads),
+        threading.Event(),
+        threading.Event(),
+    )
 
     def manage() -> None:
         try:

@@ -26,6 +26,8 @@ State = Literal["deployed", "running", "detached"]
 
 # How long a stopping app's containers, and a new version's, are waited for.
 _PATIENCE_SECONDS = 120
+# How long old containers are waited for once new ones serve.
+_DRAINING_SECONDS = 2
 
 
 def fresh_key(name: str) -> str:
@@ -84,7 +86,7 @@ class Package:
                 self._index(blob)
             options = call_options(interface, stem, f"{interface.app_name}.{definition.name}")
             schedule = schedule._description, spawning.described(code, options)
-        routes = web.routes(key, definition)
+        routes = web.routes(definition)
         return {
             "blueprint": blueprint,
             "routes": routes,
@@ -145,17 +147,21 @@ def _wait_for_pools(client: Client, key: str, is_done: Callable[[list[dict[str, 
 
 
 def wait_for_new_version(client: Client, key: str, definitions: Sequence[Definition]) -> None:
-    """Until no old container takes requests."""
-    serving = {definition.name for definition in definitions if definition.has_endpoints}
+    """Until no old container takes requests. Some may still be finishing theirs."""
+    least = {one.name: max(one.settings.sizing["min_containers"] or 0, 1) for one in definitions if one.has_endpoints}
+    replaced_at = time.monotonic()
 
     def is_done(pools: list[dict[str, Any]]) -> bool:
-        changing = [pool for pool in pools if pool["name"].partition("?")[0] in serving and pool["outdated"]]
+        nonlocal replaced_at
+        changing = [pool for pool in pools if pool["name"].partition("?")[0] in least and pool["outdated"]]
+        if any(pool["starting"] and pool["containers"] < least[pool["name"].partition("?")[0]] for pool in changing):
+            replaced_at = time.monotonic()
         for pool in changing:
             if pool["problem"] and not pool["containers"]:
                 raise SchedulerError(
                     f"{pool['name']} keeps its old version, since the new cannot start: {pool['problem']}"
                 )
-        return not changing
+        return not changing or time.monotonic() > replaced_at + _DRAINING_SECONDS
 
     _wait_for_pools(client, key, is_done)
 

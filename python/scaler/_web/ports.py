@@ -4,22 +4,14 @@ from __future__ import annotations
 
 import errno
 import socket
-from collections.abc import Iterable
 
 from scaler import _native
-from scaler._web.endpoints import Endpoint
 
 _actual: dict[int, int] = {}
 
 
-def claim_ports(endpoints: Iterable[Endpoint]) -> None:
-    """Gives this process and its descendants ports of their own in place of the endpoints'.
-
-    It must come before any code that may start a server.
-    """
-    declared = sorted({endpoint.port for endpoint in endpoints if endpoint.port is not None})
-    if not declared or _actual:
-        return
+def claim(declared: list[int]) -> None:
+    """Gives this process and its descendants ports of their own in place of these."""
     try:
         actual = _native.redirect_ports(declared)
     except OSError as error:

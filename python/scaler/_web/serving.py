@@ -22,31 +22,23 @@ _PROBE_SECONDS = 0.01
 Endpoints = Mapping[str, tuple[Callable[..., Any], Endpoint]]
 
 
-class Ingress(NamedTuple):
-    """How to reach its tunnel port."""
-
+class Registration(NamedTuple):
+    # The ingress's port for replicas.
     address: str
-    token: str | None = None
-    tls_ca: str | None = None
+    tls_ca: str | None
+    pool: str
+    container: int
+    # How long leaving waits for the requests in flight.
+    drain_seconds: float
+    # Called, on a thread of its own, if a server ends.
+    on_broken: Callable[[str], None]
 
 
 @contextlib.contextmanager
 def serving(
-    ingress: Ingress,
-    pool: str,
-    endpoints: Endpoints,
-    *,
-    concurrency: int,
-    loop: asyncio.AbstractEventLoop,
-    drain_seconds: float,
-    on_broken: Callable[[str], None],
+    endpoints: Endpoints, concurrency: int, loop: asyncio.AbstractEventLoop, registration: Registration | None
 ) -> Iterator[None]:
-    """Serves from when it is entered. Leaving waits up to `drain_seconds` for the requests in flight.
-
-    The function of a service is for the caller to run, meanwhile and on another thread. `on_broken` is called, on a
-    thread of its own, if a server ends.
-    """
-    ports.claim_ports(endpoint for _, endpoint in endpoints.values())
+    """The ports must have been claimed. A service's function is for the caller to run meanwhile, on another thread."""
     with contextlib.ExitStack() as servers:
         sockets: list[tuple[str, _native.PrivateSocket | int]] = []
         for name, (function, endpoint) in endpoints.items():
@@ -57,13 +49,14 @@ def serving(
             made = function if endpoint.kind == "fastapi_endpoint" else _call(function, loop)
             application = asgi.application_of(name, made, endpoint, concurrency)
             sockets.append((name, servers.enter_context(asgi.listening(name, application, concurrency, loop))))
-        address, token, tls_ca = ingress
-        replica = _native.Replica(
-            address, token=token, tls_ca=tls_ca, pool=pool, concurrency=concurrency, sockets=sockets
-        )
-        servers.callback(replica.leave, drain_seconds)
-        replica.wait_until_registered(_REGISTRATION_SECONDS)
-        threading.Thread(target=_watch, args=(replica, on_broken), name="scaler-web", daemon=True).start()
+        if registration is not None:
+            address, tls_ca, pool, container, drain_seconds, on_broken = registration
+            replica = _native.Replica(
+                address, tls_ca=tls_ca, pool=pool, container=container, concurrency=concurrency, sockets=sockets
+            )
+            servers.callback(replica.leave, drain_seconds)
+            replica.wait_until_registered(_REGISTRATION_SECONDS)
+            threading.Thread(target=_watch, args=(replica, on_broken), name="scaler-web", daemon=True).start()
         yield
 
 

@@ -21,6 +21,7 @@ use tokio::{
 
 pub use self::{
     parameters::{Parameter, ParameterType},
+    pools::Demand,
     routes::Route,
 };
 use self::{pools::Pools, proxy::Proxy, routes::Routes, tunnel::Tunnel};
@@ -51,6 +52,7 @@ pub enum IngressError {
 
 enum Command {
     Rerouted,
+    Serving { pool: String, container: u64, is_serving: bool },
     Fail(String),
     Stop,
 }
@@ -65,12 +67,12 @@ pub struct Ingress {
 }
 
 impl Ingress {
-    /// Returns once it listens. `on_demand` is told how many requests a pool has, in flight or held: at once when one
-    /// must wait, and otherwise the peak of each quarter of a second, whenever that changes.
+    /// Returns once it listens. `on_demand` is called at once when a request must wait, and otherwise up to four times
+    /// a second for each pool whose demand has changed.
     pub fn start(
         settings: Settings,
         routes: Vec<Route>,
-        on_demand: impl Fn(&str, u32) + Send + 'static,
+        on_demand: impl Fn(Demand) + Send + 'static,
     ) -> Result<Self, IngressError> {
         let routes = Arc::new(Mutex::new(Routes::new(routes)));
         let (commands, inbox) = mpsc::unbounded_channel();
@@ -105,7 +107,12 @@ impl Ingress {
         let _ = self.commands.send(Command::Rerouted);
     }
 
-    /// Refuses the requests that are held for a pool whose container could not start, unless another serves it.
+    /// A replica gets requests only while its container is said to serve. Each `true` needs its `false` in the end.
+    pub fn set_serving(&self, pool: &str, container: u64, is_serving: bool) {
+        let _ = self.commands.send(Command::Serving { pool: pool.into(), container, is_serving });
+    }
+
+    /// Refuses the requests that are held for a pool whose container could not start.
     pub fn fail(&self, pool: &str) {
         let _ = self.commands.send(Command::Fail(pool.into()));
     }
@@ -152,6 +159,7 @@ async fn serve(
             _ = ticker.tick() => pools.tick(),
             command = inbox.recv() => match command {
                 Some(Command::Rerouted) => pools.reroute(&routes.lock()),
+                Some(Command::Serving { pool, container, is_serving }) => pools.set_serving(&pool, container, is_serving),
                 Some(Command::Fail(pool)) => pools.fail(&pool),
                 Some(Command::Stop) | None => return,
             },

@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use scaler_protocol::stem_of;
 use tokio::{sync::oneshot, time::Instant};
 
@@ -17,12 +17,22 @@ const HELD_FOR_EACH_POOL: usize = 1000;
 /// Each set of parameters in a query makes a pool.
 const POOLS_WITH_HELD_REQUESTS: usize = 256;
 
-type OnDemand = Box<dyn Fn(&str, u32)>;
+/// What the autoscaler needs to know of a pool.
+#[derive(Debug, Default)]
+pub struct Demand {
+    pub pool: String,
+    /// In flight or held: the peak since the last report.
+    pub requests: u32,
+    /// The containers that have a request now.
+    pub busy: Vec<u64>,
+}
 
 pub(super) struct Pools {
     pools: RefCell<FxHashMap<Rc<str>, Pool>>,
+    /// The containers whose replicas may be given requests.
+    serving: RefCell<FxHashSet<u64>>,
     next_ticket: Cell<u64>,
-    on_demand: OnDemand,
+    on_demand: Box<dyn Fn(Demand)>,
 }
 
 #[derive(Default)]
@@ -34,6 +44,7 @@ struct Pool {
     in_flight: u32,
     peak: u32,
     reported: u32,
+    reported_busy: Vec<u64>,
 }
 
 struct Held {
@@ -66,8 +77,9 @@ impl Pool {
 }
 
 impl Pools {
-    pub fn new(on_demand: impl Fn(&str, u32) + 'static) -> Rc<Self> {
-        Rc::new(Self { pools: RefCell::default(), next_ticket: Cell::new(0), on_demand: Box::new(on_demand) })
+    pub fn new(on_demand: impl Fn(Demand) + 'static) -> Rc<Self> {
+        let on_demand = Box::new(on_demand);
+        Rc::new(Self { pools: RefCell::default(), serving: RefCell::default(), next_ticket: Cell::new(0), on_demand })
     }
 
     pub fn ticket(&self) -> u64 {
@@ -104,6 +116,7 @@ impl Pools {
     }
 
     pub fn add(self: &Rc<Self>, replica: &Rc<Upstream>) {
+        replica.is_serving.set(self.serving.borrow().contains(&replica.container));
         self.pools.borrow_mut().entry(replica.pool.clone()).or_default().replicas.push(replica.clone());
         self.dispatch(&replica.pool);
     }
@@ -114,12 +127,22 @@ impl Pools {
         }
     }
 
+    pub fn set_serving(self: &Rc<Self>, key: &str, container: u64, is_serving: bool) {
+        if is_serving {
+            self.serving.borrow_mut().insert(container);
+        } else {
+            self.serving.borrow_mut().remove(&container);
+        }
+        for replica in self.pools.borrow().get(key).iter().flat_map(|pool| &pool.replicas) {
+            replica.is_serving.update(|before| if replica.container == container { is_serving } else { before });
+        }
+        self.dispatch(key);
+    }
+
     pub fn fail(&self, key: &str) {
         let mut pools = self.pools.borrow_mut();
         let Some(pool) = pools.get_mut(key) else { return };
-        let is_unserved =
-            |route: &Route| pool.replicas.iter().all(|replica| replica.socket_of(&route.endpoint).is_none());
-        refuse(&mut pool.held, is_unserved, &Refusal::FailedToStart);
+        refuse(&mut pool.held, |_| true, &Refusal::FailedToStart);
         // Demand that is out of date would start the container again.
         pool.peak = pool.demand();
         self.report(key, pool, pool.demand());
@@ -132,6 +155,9 @@ impl Pools {
             if !stems.contains(stem_of(key)) {
                 pool.replicas.drain(..).for_each(|replica| replica.lose());
             }
+            // The scheduler forgets the demand on an app that stops, and the same demand may meet its successor.
+            (pool.peak, pool.reported) = (pool.demand(), u32::MAX);
+            self.report(key, pool, pool.demand());
         }
     }
 
@@ -147,9 +173,12 @@ impl Pools {
         waiting.iter().for_each(|key| self.dispatch(key));
     }
 
-    fn report(&self, key: &str, pool: &mut Pool, demand: u32) {
-        if std::mem::replace(&mut pool.reported, demand) != demand {
-            (self.on_demand)(key, demand);
+    fn report(&self, key: &str, pool: &mut Pool, requests: u32) {
+        let busy = pool.replicas.iter().filter(|replica| replica.in_flight.get() > 0).map(|replica| replica.container);
+        let busy = Vec::from_iter(busy);
+        if pool.reported != requests || pool.reported_busy != busy {
+            (pool.reported, pool.reported_busy) = (requests, busy.clone());
+            (self.on_demand)(Demand { pool: key.into(), requests, busy });
         }
     }
 

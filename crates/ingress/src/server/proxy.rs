@@ -25,7 +25,7 @@ use rustix::net::sockopt;
 use scaler_transport::Token;
 use tokio::{
     net::TcpStream,
-    time::{Instant, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use super::{
@@ -40,6 +40,8 @@ use super::{
 
 /// With a visitor that sends no request, or takes none of a response.
 const PATIENCE: Duration = Duration::from_secs(75);
+/// A process that is ending may accept a connection just after it has broken one.
+const DYING: Duration = Duration::from_millis(100);
 const HEAD_BYTES: usize = 64 << 10;
 
 type Answer = Response<Either<Relayed, Full<Bytes>>>;
@@ -134,15 +136,22 @@ impl Proxy {
                 Some(patience) => timeout(patience, exchange).await.map_err(|_| Refusal::TimedOut)?,
                 None => exchange.await,
             };
-            request = match result.map_err(|mut error| error.take_message()) {
+            let unsent = match result {
                 Ok(response) => return Ok((response, sender, lease)),
-                Err(unsent) => {
-                    // Its other idle connections are likely to be dead too.
-                    while lease.replica.reuse(lease.socket).is_some() {}
-                    if unsent.is_some() && !is_reused {
-                        lease.replica.rest(lease.socket);
-                    }
-                    unsent.or_else(|| spare.take()).ok_or(Refusal::Broken)?
+                Err(mut error) => error.take_message(),
+            };
+            // Its other idle connections are likely to be dead too.
+            while lease.replica.reuse(lease.socket).is_some() {}
+            if unsent.is_some() && !is_reused {
+                lease.replica.rest(lease.socket);
+            }
+            drop(lease);
+            request = match unsent {
+                Some(request) => request,
+                None => {
+                    let copy = spare.take().ok_or(Refusal::Broken)?;
+                    sleep(DYING).await;
+                    copy
                 }
             };
         }

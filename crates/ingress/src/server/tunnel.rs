@@ -56,10 +56,7 @@ impl Tunnel {
         replica.say(ToReplica::Registered);
         self.pools.add(&replica);
         let ending = wire::converse(stream, &mut outbox, |message| match message {
-            ToIngress::Leave => {
-                self.pools.remove(&replica);
-                replica.leave();
-            }
+            ToIngress::Leave => replica.leave(),
             ToIngress::Undialled { ticket } => drop(self.expected.borrow_mut().remove(&ticket)),
         })
         .await;

@@ -32,6 +32,8 @@ pub(super) type Sender = http1::SendRequest<RequestBody>;
 
 pub(super) struct Upstream {
     pub pool: Rc<str>,
+    pub container: u64,
+    pub is_serving: Cell<bool>,
     pub in_flight: Cell<u32>,
     /// When it was last chosen, so that equally busy replicas take turns.
     pub last_turn: Cell<u64>,
@@ -64,6 +66,8 @@ impl Upstream {
         };
         Self {
             pool: registration.pool.into(),
+            container: registration.container,
+            is_serving: Cell::new(false),
             in_flight: Cell::new(0),
             last_turn: Cell::new(0),
             concurrency: registration.concurrency,
@@ -81,7 +85,7 @@ impl Upstream {
     }
 
     pub fn has_room(&self) -> bool {
-        self.in_flight.get() < self.concurrency && !self.resting.get()
+        self.in_flight.get() < self.concurrency && self.is_serving.get() && !self.leaving.get() && !self.resting.get()
     }
 
     pub fn socket_of(&self, endpoint: &str) -> Option<usize> {

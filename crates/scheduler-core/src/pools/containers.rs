@@ -52,8 +52,16 @@ impl Scheduler {
         self.pools.last_container += 1;
         let (id, now) = (TaskId(self.pools.last_container), self.now);
         let version = blueprint.version;
-        let container =
-            Container { version, peer: None, essential, retiring: false, last_busy: now, runs_seen: 0, started: now };
+        let container = Container {
+            version,
+            peer: None,
+            essential,
+            retiring: false,
+            last_busy: now,
+            runs_seen: 0,
+            started: now,
+            serves_http: blueprint.overlaps,
+        };
         self.pools.pools.entry(pool.into()).or_default().containers.insert(id, container);
         self.pools.pool_of_container.insert(id, pool.into());
         let group = self.new_group(&spec);
@@ -96,6 +104,8 @@ impl Scheduler {
             Some((container, problem)) if !container.retiring && Some(container.version) == version => {
                 (container.peer, container.last_busy) = (Some(peer), self.now);
                 problem.clear();
+                self.commands
+                    .extend(container.serves_http.then(|| Command::Serving(join.pool.clone(), join.container, true)));
             }
             found => {
                 found.into_iter().for_each(|(container, _)| (container.peer, container.retiring) = (Some(peer), true));
@@ -111,6 +121,9 @@ impl Scheduler {
             return;
         };
         (container.retiring, container.last_busy) = (true, self.now);
+        self.commands.extend(
+            container.serves_http.then(|| Command::Serving(self.pools.pool_of_container[&id].clone(), id, false)),
+        );
         match container.peer {
             Some(peer) => self.dismiss_container(peer),
             None => self.kill_container(id),
@@ -142,6 +155,7 @@ impl Scheduler {
         let blueprint = self.pools.blueprint(&key).cloned();
         let Some(pool) = self.pools.pools.get_mut(&key) else { return };
         let Some(container) = pool.containers.remove(&id) else { return };
+        self.commands.extend(container.serves_http.then(|| Command::Serving(key.clone(), id, false)));
         let is_current = blueprint.as_ref().is_some_and(|blueprint| blueprint.version == container.version);
         // A container that was lost with its machine says nothing of the next.
         if container.retiring || !is_current || outcome.ending == Ending::ManagerLost {
@@ -163,7 +177,7 @@ impl Scheduler {
         self.statistics.record(self.now, stem_of(&key), "a container".into(), outcome);
         self.note(format!("a container of {} failed: {}", printable(stem_of(&key)), printable(&cause)));
         if container.peer.is_none() && is_alone {
-            self.commands.push(Command::PoolFailed(key.clone(), cause));
+            self.commands.push(Command::PoolFailed(key.clone()));
             let failure = Outcome { attempts: 0, duration_ns: 0, ..outcome.clone() };
             self.fail_tasks(|spec, state| spec.served_by() == key && matches!(state, State::Ready), &failure);
         }

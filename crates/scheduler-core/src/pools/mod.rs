@@ -49,6 +49,8 @@ struct Pool {
     containers: BTreeMap<TaskId, Container>,
     /// HTTP requests, in flight or held.
     traffic: u32,
+    /// The containers that have some of them.
+    with_requests: Vec<TaskId>,
     /// How many containers in a row have failed, why the last did, and until when no more start.
     failures: u32,
     problem: String,
@@ -67,6 +69,7 @@ struct Container {
     last_busy: Duration,
     runs_seen: u64,
     started: Duration,
+    serves_http: bool,
 }
 
 impl Pools {
@@ -111,8 +114,7 @@ impl Scheduler {
             let changed =
                 self.pools.pools.iter_mut().filter(|(key, _)| stem_of(key) == stem && new != Some(old.version));
             for (_, pool) in changed {
-                *pool =
-                    Pool { containers: std::mem::take(&mut pool.containers), traffic: pool.traffic, ..Pool::default() };
+                (pool.failures, pool.problem, pool.paused_until) = Default::default();
             }
         }
         // No call that comes after this may reach the old code.
@@ -120,10 +122,11 @@ impl Scheduler {
         self.demand_changed = true;
     }
 
-    /// How many HTTP requests a pool has, in flight or held.
-    pub fn set_traffic(&mut self, pool: &str, requests: u32) {
-        if self.pools.blueprint(pool).is_some() {
-            self.pools.pools.entry(pool.into()).or_default().traffic = requests;
+    /// How many HTTP requests a pool has, in flight or held, and which containers have some.
+    pub fn set_traffic(&mut self, key: &str, requests: u32, with_requests: Vec<TaskId>) {
+        if self.pools.blueprint(key).is_some() || self.pools.pools.contains_key(key) {
+            let pool = self.pools.pools.entry(key.into()).or_default();
+            (pool.traffic, pool.with_requests) = (requests, with_requests);
             self.demand_changed = true;
         }
     }

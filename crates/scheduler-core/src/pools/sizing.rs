@@ -7,7 +7,7 @@ use scaler_protocol::{Blueprint, Sizing, Stance, TaskId};
 use super::{Container, Pool, ROOM_PER_SLOT, sizing_of};
 use crate::{Scheduler, manager::Manager};
 
-/// How long a retiring container with no calls has for its requests and its exit hooks.
+/// How long a retiring container with no calls has and no requests has for its exit hooks.
 const EXIT_GRACE: Duration = Duration::from_secs(60);
 /// How long a container must have been idle to lose its place to other work.
 const YIELDING_IDLENESS: Duration = Duration::from_millis(100);
@@ -72,12 +72,16 @@ impl Scheduler {
         for id in ids {
             let host = self.host_of(id);
             let is_evicted = host.and_then(|(peer, _)| self.fleet.get(peer)).is_some_and(|host| host.capacity.draining);
+            let has_requests = self.pools.pools[key].with_requests.contains(&id);
             let Some(container) = self.pools.pools.get_mut(key).and_then(|pool| pool.containers.get_mut(&id)) else {
                 continue;
             };
             let manager = container.peer.and_then(|peer| self.fleet.get(peer));
             if let Some(manager) = manager.filter(|m| !m.runs.is_empty() || m.runs_given != container.runs_seen) {
                 (container.last_busy, container.runs_seen) = (self.now, manager.runs_given);
+            }
+            if container.retiring && has_requests {
+                container.last_busy = self.now;
             }
             let is_leaving = manager.is_some_and(|manager| manager.capacity.draining);
             let is_overdue = container.retiring && self.now >= container.last_busy + EXIT_GRACE;
@@ -136,8 +140,14 @@ impl Scheduler {
         let starts = wanted.saturating_sub(kept).min(allowed);
         if kept > wanted {
             leaving.extend(unplaced.iter().map(|(id, _)| *id).take(kept - wanted));
-            let unused = current.iter().rev().filter(|(_, container)| self.has_idled(container, &sizing));
-            leaving.extend(unused.map(|(id, _)| **id).take((kept - wanted).saturating_sub(unplaced.len())));
+            let unused = Vec::from_iter(current.iter().rev().filter(|(_, c)| self.has_idled(c, &sizing)));
+            let count = unused.len().min((kept - wanted).saturating_sub(unplaced.len()));
+            // Requests spread over more containers than they need, so one that has none goes in place of one that has.
+            let is_free = |c| self.manager_of(c).is_some_and(|manager| manager.runs.is_empty());
+            let others = current.iter().rev().filter(|(_, c)| !self.has_idled(c, &sizing) && is_free(c));
+            let mut candidates = Vec::from_iter(unused.into_iter().chain(others).map(|(id, _)| **id));
+            candidates.sort_by_key(|id| pool.with_requests.contains(id));
+            leaving.extend(candidates.into_iter().take(count));
         }
         if serving >= wanted.min(floor.max(1) as usize) {
             leaving.extend(outdated.iter().map(|(id, _)| **id));
@@ -182,7 +192,10 @@ impl Scheduler {
                 let least = self.pools.blueprint(key).map_or(0, |blueprint| sizing_of(blueprint, key).min_containers);
                 let is_spare =
                     pool.containers.values().filter(|container| !container.retiring).count() > least as usize;
-                let holders = pool.containers.iter().filter(|(id, _)| holds_what_it_lacks(**id));
+                let holders = pool
+                    .containers
+                    .iter()
+                    .filter(|(id, _)| holds_what_it_lacks(**id) && !pool.with_requests.contains(id));
                 let is_idle =
                     |c: &Container| is_spare && c.peer.is_some() && self.now >= c.last_busy + YIELDING_IDLENESS;
                 let leaves = |c: &Container| c.retiring && self.manager_of(c).is_none_or(|m| m.runs.is_empty());
