@@ -8,7 +8,7 @@ import zipfile
 import pytest
 
 import scaler
-from harness import COMMANDS, Cluster
+from harness import COMMANDS, Cluster, eventually
 
 NO_INDEX = {"UV_OFFLINE": "1", "UV_NO_CONFIG": "1"}
 
@@ -24,6 +24,7 @@ class Machines:
         self.client = cluster.client(workers=8)
 
     def add(self, name, **variables):
+        """The variables may have a `prefix` for the command among them."""
         variables = {**NO_INDEX, "XDG_CACHE_HOME": str(self.cluster.directory / name), "MACHINE": name, **variables}
         return self.cluster.manager("-pwc", name.upper(), "--resources", "gpu=100", workers=4, **variables)
 
@@ -53,6 +54,16 @@ class Machines:
 def machines(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("machines")) as cluster:
         yield Machines(cluster)
+
+
+@pytest.fixture
+def add_machine(machines):
+    """For one test alone, lest it take the containers of another."""
+    added = {}
+    yield lambda name, **variables: added.setdefault(name, machines.add(name, **variables))
+    for manager in added.values():
+        manager.kill()
+    eventually(lambda: sum("gpu" in manager["capabilities"] for manager in machines.client.status()["managers"]) == 2)
 
 
 def make_wheel(directory, name, version, needs=()):

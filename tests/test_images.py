@@ -2,9 +2,11 @@
 # ruff: noqa: F811
 
 import codecs
+import contextlib
 import importlib.util
 import os
 import shutil
+import sqlite3
 import sys
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +18,7 @@ import pytest
 import scaler
 from contained import shell, version_of
 from harness import eventually
-from machines import machines, make_wheel, wheels  # noqa: F401
+from machines import add_machine, machines, make_wheel, wheels  # noqa: F401
 from scaler import Image, ImageBuildError, Secret, Volume
 
 SLIM = Image.debian_slim()
@@ -148,6 +150,9 @@ def test_an_edit_makes_a_new_image_and_a_deployment_outlives_its_source(machines
     app.deploy(client=machines.client)
     shutil.rmtree(package)
     assert scaler.Function.from_name("kept", "shell", client=machines.client).remote(command).startswith("2")
+    with contextlib.closing(sqlite3.connect(f"file:{machines.state}/state.db?mode=ro", uri=True)) as state:
+        held = "SELECT count(*) FROM image_holders, functions, json_each(blobs) WHERE value = blob AND stem = ?"
+        assert state.execute(held, ["kept/shell"]).fetchone() == (1,)
 
 
 def test_a_build_function_runs_again_only_when_it_or_what_it_uses_changes(machines, counter):
@@ -218,8 +223,8 @@ def test_a_build_that_is_killed_starts_again_from_nothing(machines, counter):
     assert runs() == 2
 
 
-def test_the_cache_evicts_what_is_oldest_and_not_in_use(machines):
-    machines.add("small", SCALER_CACHE_GIB=str(2.5 / 1024))
+def test_the_cache_evicts_what_is_oldest_and_not_in_use(machines, add_machine):
+    add_machine("small", SCALER_CACHE_GIB=str(2.5 / 1024))
     first, second, third = (SLIM.run_commands(f"head -c 1000000 /dev/zero > /{name}") for name in "xyz")
     with machines.running(shell, image=first, on="small") as run:
         run("true")
@@ -230,6 +235,26 @@ def test_the_cache_evicts_what_is_oldest_and_not_in_use(machines):
         machines.call(os.getpid, image=third, on="small")
         assert len(machines.cached("small", "image")) == 2 and held.exists() and not unused.exists()
         assert run("wc -c < /x") == "1000000"
+
+
+def test_a_machine_without_namespaces_builds_packages_and_refuses_mounts(machines, add_machine, wheels):
+    jail = "bwrap --unshare-user --disable-userns --cap-drop ALL --die-with-parent --dev-bind / /"
+    add_machine("locked", prefix=jail.split())
+    assert machines.call(version_of, "shape", image=SLIM.pip_install("shape", **wheels), on="locked") == "2.0"
+    with pytest.raises(scaler.IsolationError, match="allow unprivileged user namespaces"):
+        machines.call(shell, "true", image=SLIM.workdir("/scaler-work"), on="locked")
+    with pytest.raises(scaler.IsolationError, match="allow unprivileged user namespaces"):
+        scaler.Sandbox.create(capabilities={"LOCKED": -1}, client=machines.client)
+
+
+def test_an_image_borrows_the_managers_web_server(machines):
+    def load():
+        before = importlib.util.find_spec("click")
+        import uvicorn.protocols.http.h11_impl
+
+        return before, uvicorn.__name__, importlib.util.find_spec("fastapi")
+
+    assert machines.call(load, image=SLIM) == (None, "uvicorn", None)
 
 
 def test_a_run_shows_the_build_and_a_shell_opens_in_the_environment(machines, wheels, tmp_path):

@@ -17,7 +17,7 @@ import pytest
 
 import scaler
 from harness import eventually, is_gone
-from machines import machines, wheels  # noqa: F401
+from machines import add_machine, machines, wheels  # noqa: F401
 from scaler import Image, Probe, Sandbox, SandboxTerminatedError, SandboxTimeoutError, Secret, Volume
 
 
@@ -246,8 +246,8 @@ def test_each_method_can_be_awaited(machines):
     assert asyncio.run(use()) == (["a\n", "b"], 0)
 
 
-def test_a_machine_without_bubblewrap_refuses_and_says_what_to_install(machines, create, tmp_path):
-    machines.add("bare", PATH=str(tmp_path))
+def test_a_machine_without_bubblewrap_refuses_and_says_what_to_install(add_machine, create, tmp_path):
+    add_machine("bare", PATH=str(tmp_path))
     with pytest.raises(scaler.IsolationError, match="apt-get install bubblewrap"):
         create(capabilities={"BARE": -1})
 

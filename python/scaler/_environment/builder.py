@@ -132,7 +132,7 @@ class _Builder:
             os.makedirs(root + recipe.HOME, exist_ok=True)
             job |= {"commands": [["/bin/sh", "-c", line] for line in step.identity]} if step.kind == "commands" else {}
             variables.setdefault("XDG_CONFIG_HOME", os.path.expanduser("~/.config"))
-            variables["UV_CACHE_DIR"] = f"{work}/uv"
+            variables |= {"UV_CACHE_DIR": f"{work}/uv", "TMPDIR": "/tmp"}
             variables = recipe.activated(self._path, variables, recipe.variables(before) | secrets)
         output = Output(step.title, secrets.values())
         output.announce()

@@ -106,7 +106,7 @@ def _fill(held: Held, build: Callable[[Held], None]) -> None:
     try:
         os.mkdir(held.path)
         build(held)
-        size = sum(os.lstat(f"{parent}/{name}").st_size for parent, _, files in os.walk(held.path) for name in files)
+        size = _size(held.path, set())
         with open(f"{held.path}/{_MARKER}", "w") as marker:
             marker.write(str(size))
     except BaseException:
@@ -144,29 +144,47 @@ def _names(root: str) -> list[str]:
 def _sweep(limit: float) -> None:
     """Of the entries that nobody holds, removes the unfinished, the superseded, and the oldest past the limit."""
     root = directory()
-    entries, latest = [], dict[str, int]()
-    for name in _names(root):
-        key, _, generation = name.partition(".")
+    whole: dict[str, tuple[float, int]] = {}
+    latest: dict[str, str] = {}
+    for name in sorted(_names(root), key=lambda name: int(name.partition(".")[2])):
+        path = f"{root}/{name}"
         try:
-            with open(f"{root}/{name}/{_MARKER}") as marker:
-                entries.append((os.fstat(marker.fileno()).st_mtime, int(marker.read()), key, int(generation)))
-            latest[key] = max(latest.get(key, 0), int(generation))
+            with open(f"{path}/{_MARKER}") as marker:
+                whole[path] = os.fstat(marker.fileno()).st_mtime, int(marker.read())
         except (OSError, ValueError):
-            _evict(f"{root}/{name}", only_unfinished=True)
-    total = sum(size for _, size, _, _ in entries)
-    for _, size, key, number in sorted(entries, key=lambda entry: (entry[3] == latest[entry[2]], entry[0])):
-        if (total > limit or number < latest[key]) and _evict(f"{root}/{key}.{number}"):
-            total -= size
+            _evict(path, only_unfinished=True)
+            continue
+        key = name.partition(".")[0]
+        earlier, latest[key] = latest.get(key), path
+        if earlier is not None and _evict(earlier):
+            del whole[earlier]
+    if sum(size for _, size in whole.values()) > limit:
+        # Entries share files. Each is charged to the newest that has it, and so is freed when that one goes.
+        counted: set[int] = set()
+        sizes = [(path, _size(path, counted)) for path in sorted(whole, key=whole.__getitem__, reverse=True)]
+        total = sum(size for _, size in sizes)
+        for path, size in reversed(sizes):
+            if total > limit and _evict(path):
+                total -= size
+
+
+def _size(path: str, counted: set[int]) -> int:
+    total = 0
+    for parent, _, files in os.walk(path):
+        for name in files:
+            with contextlib.suppress(OSError):
+                status = os.lstat(f"{parent}/{name}")
+                total += 0 if status.st_ino in counted else status.st_size
+                counted.add(status.st_ino)
+    return total
 
 
 def _evict(path: str, only_unfinished: bool = False) -> bool:
     if (lock := _lock(path, fcntl.LOCK_EX | fcntl.LOCK_NB)) is None:
         return False
-    try:
+    with open(lock), contextlib.suppress(OSError):
         if not (only_unfinished and os.path.exists(f"{path}/{_MARKER}")):
             _remove(path)
-    finally:
-        os.close(lock)
     return True
 
 

@@ -17,6 +17,7 @@ _NEW_MOUNTS, _NEW_USERS = 0x20000, 0x10000000
 _READ_ONLY, _REMOUNT, _BIND, _RECURSIVE = 0x1, 0x20, 0x1000, 0x4000
 _UNBINDABLE, _PRIVATE, _SLAVE = 1 << 17, 1 << 18, 1 << 19
 _DETACH = 2
+_CAPABILITY_VERSION = 0x20080522
 _MOUNT_SETATTR, _AT_CWD, _AT_RECURSIVE = 442, -100, 0x8000
 _GRAFTED_ENTRIES = 20_000
 # A thread that has been joined may take a moment more to leave its process.
@@ -164,6 +165,9 @@ def enter(tree: str, grafted: Iterable[str], binds: Iterable[Bind], protect_host
     _check(_libc.umount2(b".", _DETACH), "umount")
     os.chdir("/")
     _mount("none", "/", _PRIVATE)
+    if os.geteuid() != 0:
+        # Its user namespace gave it every capability, with which it would ignore the modes of its own files.
+        _check(_libc.capset(struct.pack("Ii", _CAPABILITY_VERSION, 0), bytes(24)), "capset")
 
 
 def _host_entries(directory: str) -> list[os.DirEntry[str]]:

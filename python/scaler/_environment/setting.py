@@ -108,7 +108,7 @@ class Setting:
     def _move_in(self) -> None:
         from scaler._environment import mounts
 
-        directory = os.getcwd()
+        directory = os.readlink("/proc/self/cwd")
         binds = self.isolate()
         for bind in binds:
             for needed in (self.layer or sys.prefix, sys.base_prefix, os.path.dirname(__file__)):

@@ -42,6 +42,7 @@ def main() -> None:
     with open(f"{layer}/work/grafted", "wb") as file:
         pickle.dump(grafted, file)
     mounts.enter(root, grafted, binds, protects)
+    os.makedirs(workdir, exist_ok=True)
     os.chdir(workdir)
     with setting.committing():
         if "function" in job["needs"]:

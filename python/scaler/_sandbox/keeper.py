@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import resource
 import threading
 import time
 from collections.abc import Collection, Mapping, Sequence
@@ -47,6 +48,7 @@ class Keeper:
         options = self._options
         self._setting.workdir = options["workdir"] or self._setting.workdir
         self._jail = Jail(self._setting, options["network"], options["memory_bytes"], options["processes"])
+        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
         self._exits.enter_context(self._setting.committing())
         _current = self
         return self

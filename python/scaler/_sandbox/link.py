@@ -21,6 +21,7 @@ from scaler._environment.errors import SandboxTerminatedError, SandboxTimeoutErr
 from scaler._environment.store import Store
 from scaler._errors import ScalerError
 from scaler._options import Checked, checked_capabilities, instance
+from scaler._outcomes import RemoteTraceback
 from scaler._sandbox import KILLED, Remains
 from scaler._state.clusters import checked_client, client_for
 from scaler._state.requests import Request, ask
@@ -44,6 +45,7 @@ class Link:
         environment: Environment,
         options: dict[str, Any],
         capabilities: Mapping[str, int] | None,
+        cpu: float | None,
         app: App | None,
         client: Client | None,
     ) -> None:
@@ -69,6 +71,7 @@ class Link:
             Interface("function", "sandbox", {"": Member()}, {}, {}, [], [], _REQUESTS),
             environment.publish(self._client, options),
             dict(checked_capabilities(capabilities)),
+            cpu=cpu,
             max_containers=1,
             scaledown_window=options["timeout"] + _LINGER_SECONDS,
         )
@@ -90,6 +93,8 @@ class Link:
         try:
             cause, answer = self._view.submit(inputs.call_function, verb, *arguments).result()
         except ScalerError as error:
+            if isinstance(error.__cause__, RemoteTraceback):
+                raise
             self._end("lost", {}, f": {error}")
             return ENDED
         if not cause:

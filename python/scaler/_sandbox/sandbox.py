@@ -76,6 +76,7 @@ class Sandbox:
         volumes: Volumes | None = None,
         timeout: float = 300,
         workdir: str | None = None,
+        cpu: float | None = None,
         memory: int | tuple[int, int] = 2048,
         max_processes: int = 256,
         block_network: bool = True,
@@ -105,7 +106,9 @@ class Sandbox:
         sandbox: Sandbox = object.__new__(cls)
         sandbox._ports = [whole_number("a port", port, 1, 65535) for port in (*encrypted_ports, *unencrypted_ports)]
         sandbox._probe, sandbox._tunnels = instance("readiness_probe", readiness_probe, Probe), {}
-        sandbox._link = link = Link(Environment.of(image, secrets, volumes, env), options, capabilities, app, client)
+        sandbox._link = link = Link(
+            Environment.of(image, secrets, volumes, env), options, capabilities, cpu, app, client
+        )
         link.begin(command)
         sandbox._main = ContainerProcess(Claim(link, MAIN), "", (True, True)) if command else None
         return sandbox

@@ -247,16 +247,4 @@ pub(crate) fn collect(turn: &Turn<'_>) -> Result<()> {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn no_path_and_no_link_leads_out() {
-        assert!(["a", "a/b", "..a/b..", "é\n"].into_iter().all(is_plain));
-        assert!(!["", "/a", "a/", "a//b", "a/./b", "../a", "a/..", "a\0"].into_iter().any(is_plain));
-        assert!([".", "c", "..", "../c/d"].into_iter().all(|target| is_contained("a/b", target)));
-        assert!(
-            !["", "/c", "../..", "../../c", "c/..", "../c/../d"].into_iter().any(|target| is_contained("a/b", target))
-        );
-    }
-}
+mod tests;
