@@ -91,7 +91,7 @@ def test_the_commands_create_list_replace_and_delete(machines, tmp_path):
     assert "INHERITED" in machines.command("secret", "list").stdout
     again = machines.command("secret", "create", "managed", "A=z")
     assert again.returncode != 0 and "--force" in again.stderr
-    assert machines.command("secret", "create", "managed", "A=z", "--force").returncode == 0
+    assert machines.command("secret", "create", "managed", "--force", "A=z").returncode == 0
     assert machines.call(variables, "A", "FILED", secrets=[Secret.from_name("managed")]) == ["z", None]
     assert machines.command("secret", "delete", "managed").returncode == 0
     assert "managed" not in [secret.name for secret in Secret.objects.list(client=machines.client)]

@@ -266,7 +266,7 @@ def test_the_commands_move_files_both_ways(machines, tmp_path):
     assert run("put", "files", "site").returncode == 0
     assert run("put", "files", "-", "/site/notes", input="notes").returncode == 0
     assert "files" in run("list").stdout
-    listed = run("ls", "files", "site/deep").stdout
+    listed = run("ls", "files", "-r", "site").stdout
     assert "[2Jpage" in listed and "\x1b" not in listed
     assert run("get", "files", "site/notes", "-").stdout == "notes"
     assert run("get", "files", "site", "copy").returncode == 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import signal
+import sys
 import threading
 import traceback
 from collections.abc import Callable
@@ -54,7 +55,11 @@ def main() -> None:
 
 def _print_failure(kind: object, error: BaseException | None, _: object) -> None:
     if error is not None:
-        traceback.print_exception(error)
+        from scaler._environment.errors import ImageBuildError
+
+        # A build has printed the rest of its message already.
+        text = f"{str(error).splitlines()[0].rstrip(':')}\n" if isinstance(error, ImageBuildError) else None
+        sys.stderr.write(text or "".join(traceback.format_exception(error)))
 
 
 def _prepared(environment: bytes, log: Log) -> contextlib.AbstractContextManager[object]:

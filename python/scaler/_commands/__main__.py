@@ -8,7 +8,9 @@ import os
 import sys
 import warnings
 
+from scaler._environment.errors import ImageBuildError, IsolationError
 from scaler._errors import ScalerError
+from scaler._outcomes import RemoteTraceback
 
 _MODULES = {"dict": "dicts", "queue": "queues", "call": "calls"}
 
@@ -26,7 +28,7 @@ def main() -> int:
         )
         sys.stdout.flush()
     except ScalerError as error:
-        if error.__cause__ is not None and type(error.__cause__).__name__ == "RemoteTraceback":
+        if isinstance(error.__cause__, RemoteTraceback) and not isinstance(error, ImageBuildError | IsolationError):
             raise
         print(f"error: {error}", file=sys.stderr)
         return 1

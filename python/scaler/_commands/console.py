@@ -48,7 +48,9 @@ class Actions:
         return parser
 
     def run(self, arguments: Sequence[str]) -> None:
-        options = self._parser.parse_args(arguments)
+        # Only an action's own parser takes flags between its positional arguments.
+        own = self._actions.choices.get(arguments[0]) if arguments else None
+        options = own.parse_intermixed_args(arguments[1:]) if own else self._parser.parse_args(arguments)
         options.action(connect(options), options)
 
 

@@ -71,6 +71,4 @@ def main(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
     create.add_argument("--force", action="store_true", help="replace any secret of this name")
     add_named(actions, "list", _list, lists=True)
     add_named(actions, "delete", _delete, "name")
-    # A mistake in the order of the arguments must not have a value quoted back.
-    parser.error = lambda text: parser.exit(2, f"error: {text.partition(' arguments: ')[0]}; see --help\n")  # type: ignore[method-assign,assignment]
     actions.run(arguments)
