@@ -16,7 +16,7 @@ from playwright.sync_api import expect, sync_playwright
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 from harness import COMMANDS, PATIENCE_SECONDS, free_port
-from scaler import Client, SchedulerClusterCombo
+from scaler import App, Client, Dict, Queue, SchedulerClusterCombo
 
 VIEWS = ["Overview", "Task stream", "Progress", "Workers", "Managers", "Scaling", "Objects", "Failures", "Apps"]
 BROWSER_FLAGS = [
@@ -228,6 +228,25 @@ def test_the_views_follow_a_job(page, watched):
     expect(visit(page, "Objects").get_by_role("row", name="in memory")).to_contain_text("3.0 MiB")
     expect(visit(page, "Failures").locator("pre")).to_contain_text(re.compile("Traceback.*'twelve'", re.DOTALL))
     assert watched.submit(len, stored).result() == 3 << 20
+
+
+@pytest.mark.filterwarnings("ignore:.*will not survive a restart")
+def test_apps_pools_calls_queues_and_dicts_show(page, gui, bearer, watched):
+    expect(visit(page, "Apps")).to_contain_text("No app")
+    app = App("shop")
+    price = app.function(name="price")(lambda item: len(item))
+    Queue.from_name("orders", create_if_missing=True, client=watched).put_many([1, 2, 3])
+    Dict.from_name("stock", create_if_missing=True, client=watched)["tea"] = 1
+    app.deploy(client=watched)
+    assert price.spawn("tea").get() == 3
+
+    expect(page.get_by_role("row", name="deployed")).to_contain_text("shop")
+    expect(page.get_by_role("row", name="price").get_by_role("cell").nth(2)).to_have_text("1")
+    expect(page.get_by_role("row", name="orders")).to_contain_text("queue3")
+    expect(page.get_by_role("row", name="stock")).to_contain_text("dict1")
+    expect(page.locator(".tile", has_text="Succeeded").locator("strong")).to_have_text("1")
+    samples = metrics_once(gui, bearer, lambda samples: samples.get(("scaler_spawned_calls", "success")) == 1)
+    assert samples["scaler_pool_containers", "shop", "price", "ready"] == samples["scaler_dict_items", "stock"] == 1
 
 
 def test_a_running_task_shows_in_its_lane_with_a_tooltip(page, watched):

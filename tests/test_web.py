@@ -149,6 +149,13 @@ def test_a_subprocess_gets_a_port_of_its_own_and_is_replaced_when_it_dies(site, 
     assert "def makedirs" in http.get(f"{site}/files/os.py").text
 
 
+@pytest.mark.parametrize("host", [None, "localhost"])
+def test_a_server_for_several_addresses_gets_loopback_alone(deploy, http, host):
+    response = http.get(deploy(website.bound_to(host)))
+    assert response.status_code == 200
+    assert set(response.text.split()) <= {"127.0.0.1", "::1"}
+
+
 def test_parameters_in_the_query_lead_to_the_pool_that_python_calls(site, http):
     model = website.Model(name='é "&\n', size=7, rate=1e-5, exact=True, salt=b"\xff")
     label, pid = label_and_pid(http.get(model.plain.get_web_url()))
@@ -260,6 +267,7 @@ def test_two_replicas_of_a_service_share_a_machine_and_take_turns(client, deploy
     ("how", "text"),
     [
         ("lifespan", "no database"),
+        ("lacking", r"needs uvicorn.*scaler-rs\[web\]"),
         ("wsgi", "use @wsgi_app"),
         ("nothing", "must return the application"),
         ("silent", f"nothing listens on port {website.PORT}"),

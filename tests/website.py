@@ -177,6 +177,22 @@ def service(label):
     return made
 
 
+def bound_to(host):
+    """An app whose server binds every address that the host stands for, and answers with them."""
+
+    async def start():
+        async def answer(reader, writer):
+            await reader.readuntil(b"\r\n\r\n")
+            writer.write(b"HTTP/1.0 200 OK\r\n\r\n" + " ".join(s.getsockname()[0] for s in bound.sockets).encode())
+            writer.close()
+
+        bound = await asyncio.start_server(answer, host, PORT)
+
+    made = scaler.App("plain")
+    made.function(name="f")(scaler.web_server(PORT)(start))
+    return made
+
+
 def failing(how):
     def raises():
         raise KeyError("a secret")
@@ -190,7 +206,19 @@ def failing(how):
     def wsgi():
         return lambda environ, start_response: []
 
+    class Lacking:
+        @scaler.enter()
+        def uninstall(self):
+            sys.modules["uvicorn"] = None
+
+        @scaler.asgi_app()
+        def serve(self):
+            pass
+
     made = scaler.App("plain")
+    if how == "lacking":
+        made.cls(name="f")(Lacking)
+        return made
     decorate = scaler.web_server(PORT, startup_timeout=0.05) if how == "silent" else scaler.asgi_app()
     made.function(name="f")(decorate({"raises": raises, "lifespan": lifespan, "wsgi": wsgi}.get(how, lambda: None)))
     return made

@@ -52,9 +52,9 @@ fn reserve(declared: u16) -> io::Result<Redirection> {
 fn rewrite(redirections: &mut [Redirection], has_ipv6: bool, call: Call, address: &mut [u8]) -> bool {
     let Some((head, rest)) = address.split_first_chunk_mut::<4>() else { return false };
     let port = u16::from_be_bytes([head[2], head[3]]);
-    let Some(redirection) = redirections.iter_mut().find(|redirection| redirection.declared == port) else {
-        return false;
-    };
+    // `getaddrinfo` sorts its results by connecting to them, so a server may be handed the actual port to bind.
+    let is_named = |known: &&mut Redirection| known.declared == port || call != Call::Connect && known.actual == port;
+    let Some(redirection) = redirections.iter_mut().find(is_named) else { return false };
     let is_meant = |host: IpAddr| call != Call::Connect || host.to_canonical().is_loopback() || host.is_unspecified();
     match i32::from(u16::from_ne_bytes([head[0], head[1]])) {
         libc::AF_INET => match rest.first_chunk_mut::<4>() {
@@ -70,6 +70,7 @@ fn rewrite(redirections: &mut [Redirection], has_ipv6: bool, call: Call, address
                         redirection.is_on_ipv6 = true;
                         Ipv6Addr::LOCALHOST
                     }
+                    Call::Connect if redirection.reservation.is_some() => asked,
                     Call::Connect if redirection.is_on_ipv6 && asked.to_ipv4_mapped().is_none() => Ipv6Addr::LOCALHOST,
                     // A socket for both families is to be found at 127.0.0.1.
                     _ => Ipv4Addr::LOCALHOST.to_ipv6_mapped(),
