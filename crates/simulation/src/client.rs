@@ -108,7 +108,18 @@ impl SimulatedClient {
             1 => vec![Capability { name: "special".into(), amount: -1 }],
             _ => Vec::new(),
         };
-        (job, Spec { capabilities, priority: rng.i32(0..8) / 6, retries: rng.u32(..2), ..self.spec.clone() })
+        (
+            job,
+            Spec {
+                capabilities,
+                priority: rng.i32(0..8) / 6,
+                retries: rng.u32(..2),
+                retry_delay_ms: rng.u32(..2) * 20,
+                retry_backoff: 2.0,
+                retry_delay_max_ms: 100,
+                ..self.spec.clone()
+            },
+        )
     }
 
     fn random_future(&self, rng: &mut Rng) -> Option<(Source, Expectation)> {

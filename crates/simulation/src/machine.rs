@@ -5,14 +5,14 @@ use std::{
     ops::Range,
 };
 
-use scaler_protocol::{ClientId, Message, Object, ObjectId, Outcome, RunId, Task, Value};
+use scaler_protocol::{ClientId, Message, Object, ObjectId, Outcome, RunId, Stance, Task, Value};
 use scaler_worker_manager::agent::{Machine, WorkerNumber};
 
 use crate::job::{Answer, Job};
 
 pub enum Report {
     Ready,
-    Waiting(RunId, bool),
+    Stance(RunId, Stance),
     Outcome(Outcome),
     Exit,
 }

@@ -32,7 +32,7 @@ class Target(NamedTuple):
     binding: Binding
     view: ClientView
     invoker: Callable[..., Any]
-    is_generator: bool
+    interface: Interface
 
 
 def call_options(interface: Interface, pool: str, label: str) -> Checked:
@@ -87,16 +87,17 @@ class Function:
 
     def _target(self, is_generator: bool = False) -> Steps[Target]:
         known, binding, client = self._known, self._owner.binding, self._owner.client
-        if known is None or known.binding is not binding or known.view._client is not client:
+        is_current = known and known.binding is binding and known.view._client is client
+        if known is None or not is_current or known.interface is not self._owner.interface or self._owner.is_stale:
             interface, pool = yield from self._pool()
             member = interface.members[self._member]
             if member.endpoint or interface.kind == "daemon":
                 what = "is a web endpoint; send a request to its get_web_url()" if member.endpoint else "runs by itself"
                 raise InvalidError(f"{self._label} cannot be called, since it {what}")
             view = ClientView(client, call_options(interface, pool, f"{interface.app_name}.{self._label}"))
-            known = self._known = Target(binding, view, inputs.invoker(self._member), member.is_generator)
-        if known.is_generator != is_generator:
-            kind, remedy = ("a generator", "remote_gen") if known.is_generator else ("no generator", "remote")
+            known = self._known = Target(binding, view, inputs.invoker(self._member), interface)
+        if known.interface.members[self._member].is_generator != is_generator:
+            kind, remedy = ("no generator", "remote") if is_generator else ("a generator", "remote_gen")
             raise InvalidError(f"{self._label} is {kind}; call it with {remedy}()")
         return known
 

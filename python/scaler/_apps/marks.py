@@ -12,7 +12,7 @@ from scaler._options import whole_number
 F = TypeVar("F")
 
 _MOST_INPUTS = 1000
-NO_DEFAULT: Any = object()
+NO_DEFAULT: Any = ...
 
 
 class Declared(NamedTuple):

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import importlib
+import math
 import sys
+import time
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from scaler._apps.interface import Interface
@@ -17,6 +19,8 @@ from scaler._state.requests import Request
 
 if TYPE_CHECKING:
     from scaler._apps.app import App
+
+_FRESH_SECONDS = 1
 
 
 class Binding(NamedTuple):
@@ -63,13 +67,15 @@ class Owner:
         self.interface = interface
         self._binding = binding
         self._target: Any = None
+        # For one that was looked up: when to ask again, in case it has been redeployed.
+        self._stale_at = math.inf
 
     def __setstate__(self, state: tuple[object]) -> None:
         (self._target,) = state
 
     def __reduce__(self) -> tuple[object, ...]:
         binding = self.app._current_binding() if self.app else self._binding
-        interface = self.interface and self.interface.to_json()
+        interface = self.interface.to_json() if self.interface and self._target is not None else None
         # As its state, the target may refer back to this.
         return _restore, (self.name, binding and binding.key, interface), (located(self._target),)
 
@@ -99,8 +105,13 @@ class Owner:
     def stem(self) -> str:
         return f"{self.binding.key}/{self.name}"
 
+    @property
+    def is_stale(self) -> bool:
+        return time.monotonic() > self._stale_at
+
     def described(self, afresh: bool = False) -> Steps[Interface]:
-        if self.interface is None or afresh:
+        if self.interface is None or afresh or self.is_stale:
+            self._stale_at = time.monotonic() + _FRESH_SECONDS
             self.interface = Interface.from_json(
                 (yield Request(self.client, "app.function", {"name": self.stem})).fields
             )

@@ -27,7 +27,7 @@ impl Scheduler {
             self.on_open(OWN_PEER, self.settings.instance);
             self.commands.pop();
             // No container of an earlier scheduler may be taken for one of this one's.
-            self.pools.last_container = self.settings.instance.0 >> 17 << 16;
+            self.pools.last_container = (self.settings.instance.0 >> 17 | 1) << 16;
         }
     }
 
@@ -57,6 +57,7 @@ impl Scheduler {
             peer: None,
             essential,
             retiring: false,
+quit: false,
             last_busy: now,
             runs_seen: 0,
             started: now,
@@ -99,11 +100,15 @@ impl Scheduler {
         let Some(join) = self.fleet.get(peer).filter(|manager| manager.is_container()).map(|m| &m.join) else { return };
         let version = self.pools.blueprint(&join.pool).map(|blueprint| blueprint.version);
         let pool = self.pools.pools.get_mut(&join.pool);
-        let found = pool.and_then(|pool| Some((pool.containers.get_mut(&join.container)?, &mut pool.problem)));
+        let found = pool.and_then(|pool| {
+            Some((pool.containers.get_mut(&join.container)?, (&mut pool.problem, &mut pool.failed_to_start)))
+        });
         match found.filter(|(container, _)| container.peer.is_none()) {
-            Some((container, problem)) if !container.retiring && Some(container.version) == version => {
+            Some((container, (problem, failed_to_start)))
+                if !container.retiring && Some(container.version) == version =>
+            {
                 (container.peer, container.last_busy) = (Some(peer), self.now);
-                problem.clear();
+                (*problem, *failed_to_start) = Default::default();
                 self.commands
                     .extend(container.serves_http.then(|| Command::Serving(join.pool.clone(), join.container, true)));
             }
@@ -158,10 +163,14 @@ impl Scheduler {
         self.commands.extend(container.serves_http.then(|| Command::Serving(key.clone(), id, false)));
         let is_current = blueprint.as_ref().is_some_and(|blueprint| blueprint.version == container.version);
         // A container that was lost with its machine says nothing of the next.
-        if container.retiring || !is_current || outcome.ending == Ending::ManagerLost {
+        if container.retiring && !container.quit || !is_current || outcome.ending == Ending::ManagerLost {
             return container.peer.into_iter().for_each(|peer| self.dismiss_container(peer));
         }
-        let has_worked = container.runs_seen > 0 || self.now >= container.started + SETTLED;
+        let is_perpetual = blueprint.is_some_and(|blueprint| blueprint.perpetual);
+        pool.failed_to_start = container.peer.is_none() && !is_perpetual;
+        let has_worked = container.runs_seen > 0
+            || !is_perpetual && outcome.ending == Ending::Returned
+            || self.now >= container.started + SETTLED;
         if container.peer.is_some() && has_worked {
             pool.failures = 0;
         } else {
@@ -174,6 +183,9 @@ impl Scheduler {
         let cause = outcome.text().trim_end().rsplit('\n').next().unwrap_or_default().to_owned();
         let is_alone = pool.containers.values().all(|other| other.peer.is_none() || other.retiring);
         pool.problem.clone_from(&cause);
+        if container.peer.is_none() && is_alone {
+            pool.traffic = 0;
+        }
         self.statistics.record(self.now, stem_of(&key), "a container".into(), outcome);
         self.note(format!("a container of {} failed: {}", printable(stem_of(&key)), printable(&cause)));
         if container.peer.is_none() && is_alone {

@@ -55,6 +55,8 @@ struct Pool {
     failures: u32,
     problem: String,
     paused_until: Duration,
+    /// The last never joined, so none starts until a call or a request needs one.
+    failed_to_start: bool,
 }
 
 struct Container {
@@ -63,8 +65,9 @@ struct Container {
     peer: Option<PeerId>,
     /// It takes no room, because its pool cannot do without it.
     essential: bool,
-    /// It has been told to go.
+    /// It is on its way out, and whether that was its own doing.
     retiring: bool,
+    quit: bool,
     /// When it last had work; once it is retiring and has none, it has a while to end.
     last_busy: Duration,
     runs_seen: u64,
@@ -114,7 +117,7 @@ impl Scheduler {
             let changed =
                 self.pools.pools.iter_mut().filter(|(key, _)| stem_of(key) == stem && new != Some(old.version));
             for (_, pool) in changed {
-                (pool.failures, pool.problem, pool.paused_until) = Default::default();
+                (pool.failures, pool.problem, pool.paused_until, pool.failed_to_start) = Default::default();
             }
         }
         // No call that comes after this may reach the old code.

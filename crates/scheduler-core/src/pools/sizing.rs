@@ -7,7 +7,7 @@ use scaler_protocol::{Blueprint, Sizing, Stance, TaskId};
 use super::{Container, Pool, ROOM_PER_SLOT, sizing_of};
 use crate::{Scheduler, manager::Manager};
 
-/// How long a retiring container with no calls has and no requests has for its exit hooks.
+/// How long a retiring container with no calls and no requests has for its exit hooks.
 const EXIT_GRACE: Duration = Duration::from_secs(60);
 /// How long a container must have been idle to lose its place to other work.
 const YIELDING_IDLENESS: Duration = Duration::from_millis(100);
@@ -83,8 +83,10 @@ impl Scheduler {
             if container.retiring && has_requests {
                 container.last_busy = self.now;
             }
-            let is_leaving = manager.is_some_and(|manager| manager.capacity.draining);
+            let is_leaving = container.peer.is_some() && manager.is_none_or(|manager| manager.capacity.draining);
+            container.quit |= is_leaving && !container.retiring;
             let is_overdue = container.retiring && self.now >= container.last_busy + EXIT_GRACE;
+            let has_lost_host = container.peer.is_some() && host.is_none();
             let stays = current.is_some_and(|(version, overlaps)| {
                 version == container.version || overlaps && container.peer.is_some()
             });
@@ -92,7 +94,7 @@ impl Scheduler {
             if let Some((manager, run)) = host.and_then(|(peer, run)| Some((self.fleet.get_mut(peer)?, run))) {
                 manager.set_stance(run, stance);
             }
-            if is_overdue {
+            if is_overdue || has_lost_host {
                 self.kill_container(id);
             } else if !stays || is_evicted || is_leaving {
                 self.retire(id);
@@ -125,7 +127,7 @@ impl Scheduler {
             backlog.tasks > 0 && blocked.len() == placed && blocked.iter().all(|at| *at < backlog.depth.into());
         let essentials =
             (floor.max(1) as usize + sizing.buffer_containers as usize).saturating_sub(placed).max(is_stuck.into());
-        let is_unasked = busy == 0 && !blueprint.perpetual && pool.failures > 0 && !pool.problem.is_empty();
+        let is_unasked = busy == 0 && pool.failed_to_start;
         let has_caller = inputs + u64::from(pool.traffic) > 0 && current.is_empty() && !blueprint.perpetual;
         let may_start = has_caller || !is_unasked && self.now >= pool.paused_until;
         let present = if blueprint.overlaps { current.len() } else { pool.containers.len() };

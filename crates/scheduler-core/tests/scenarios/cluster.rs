@@ -101,16 +101,9 @@ impl TestCluster {
         runs.find(|(_, task)| task.id == id).expect("the task is assigned")
     }
 
-    pub fn start(&mut self, id: TaskId, waiting: bool) {
+    pub fn start(&mut self, id: TaskId, stance: Stance) {
         let (manager, task) = self.run_of(id);
-        self.tell(
-            manager,
-            Progress {
-                run: task.run,
-                worker: 1,
-                stance: if waiting { scaler_protocol::Stance::Waiting } else { scaler_protocol::Stance::Working },
-            },
-        );
+        self.tell(manager, Progress { run: task.run, worker: 1, stance });
     }
 
     pub fn end(&mut self, id: TaskId, ending: Ending, value: Value) {

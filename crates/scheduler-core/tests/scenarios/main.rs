@@ -1,4 +1,5 @@
 mod cluster;
+mod pools;
 
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ fn dynamic(name: &str, max_workers: u32) -> Join {
 fn a_lost_manager_is_charged_only_for_the_task_that_it_was_running() {
     let (mut cluster, lost) = TestCluster::with_workers(1, 1);
     let [running, prefetched] = cluster.submit(&spec());
-    cluster.start(running, false);
+    cluster.start(running, Stance::Working);
 
     cluster.lose(lost);
     cluster.add_manager(Join::default(), 2, 0);
@@ -100,7 +101,7 @@ fn a_failure_reaches_each_dependent_once() {
 fn a_waiting_parent_lends_its_slot_only_to_a_deeper_task() {
     let (mut cluster, manager) = TestCluster::with_workers(1, 0);
     let [parent, _sibling] = cluster.submit(&spec());
-    cluster.start(parent, true);
+    cluster.start(parent, Stance::Waiting);
     let [child] = cluster.submit(&Spec { depth: 1, ..spec() });
     assert_eq!(cluster.tasks_of(manager), [parent, child]);
 }
@@ -180,4 +181,34 @@ fn a_launched_managers_tasks_count_for_its_launcher() {
 
     cluster.tell(launcher, Retire { name: "job".into() });
     assert!(cluster.was_sent(job, Retire { name: "job".into() }));
+}
+
+#[test]
+fn a_parked_task_lends_its_slot_to_any_other() {
+    let (mut cluster, manager) = TestCluster::with_workers(1, 0);
+    let [consumer, producer] = cluster.submit(&spec());
+
+    cluster.start(consumer, Stance::Parked);
+
+    assert_eq!(cluster.tasks_of(manager), [consumer, producer]);
+}
+
+#[test]
+fn each_retry_waits_longer_up_to_a_limit() {
+    let (mut cluster, manager) = TestCluster::with_workers(1, 0);
+    let [task] = cluster.submit(&Spec {
+        retries: 3,
+        retry_delay_ms: 1000,
+        retry_backoff: 3.0,
+        retry_delay_max_ms: 5000,
+        ..spec()
+    });
+
+    for delay_ms in [1000, 3000, 5000] {
+        cluster.end(task, Ending::Raised, Value::default());
+        cluster.wait(Duration::from_millis(delay_ms - 20));
+        assert_eq!(cluster.tasks_of(manager), []);
+        cluster.wait(Duration::from_millis(20));
+        assert_eq!(cluster.tasks_of(manager), [task]);
+    }
 }

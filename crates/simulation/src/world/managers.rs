@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use scaler_protocol::{Capability, Ending, Join, ManagerReport, Object, ObjectId, Outcome, PeerId, Task, Value};
+use scaler_protocol::{
+    Capability, Ending, Join, ManagerReport, Object, ObjectId, Outcome, PeerId, Stance, Task, Value,
+};
 use scaler_worker_manager::agent::{Agent, Settings, WorkerNumber};
 
 use super::World;
@@ -44,6 +46,7 @@ impl SimulatedManager {
             cooldown: Duration::from_millis(rng.u64(..500)),
             task_timeout: None,
             max_tasks_per_worker: (rng.u8(..5) == 0).then(|| rng.u64(1..6)),
+            single_use: false,
         })
     }
 
@@ -75,11 +78,7 @@ impl SimulatedManager {
             while let Some(report) = self.agent.machine.processes.get_mut(&number).and_then(|p| p.reports.pop_front()) {
                 match report {
                     Report::Ready => self.agent.on_worker_ready(number),
-                    Report::Waiting(run, waiting) => self.agent.on_worker_stance(
-                        number,
-                        run,
-                        if waiting { scaler_protocol::Stance::Waiting } else { scaler_protocol::Stance::Working },
-                    ),
+                    Report::Stance(run, stance) => self.agent.on_worker_stance(number, run, stance),
                     Report::Outcome(outcome) => self.agent.on_worker_outcome(number, outcome),
                     Report::Exit => {
                         self.agent.on_worker_exit(number, "died");
@@ -195,14 +194,17 @@ impl World {
                 (0..running.job.children).for_each(|_| client.submit(&running.job.child()));
                 running.nested = Some(client.id);
                 self.clients.insert(client.id, client);
-                reports.extend([Report::Waiting(run, true)]);
+                reports.extend([Report::Stance(
+                    run,
+                    if self.rng.u8(..4) == 0 { Stance::Parked } else { Stance::Waiting },
+                )]);
                 return Some(running);
             }
             Some(id) if !self.clients[&id].is_finished() => return Some(running),
             Some(id) => {
                 running.answer.sum = running.answer.sum.wrapping_add(self.clients[&id].verify());
                 self.end_client(id, true);
-                reports.extend([Report::Waiting(run, false)]);
+                reports.extend([Report::Stance(run, Stance::Working)]);
             }
             None => {}
         }
