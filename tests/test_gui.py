@@ -225,7 +225,7 @@ def test_the_views_follow_a_job(page, watched):
     expect(visit(page, "Workers").get_by_role("row", name="MiB")).to_have_count(2)
     expect(visit(page, "Managers").get_by_role("row", name="ready")).to_contain_text("2 of 2")
     expect(visit(page, "Scaling")).to_contain_text("joined")
-    expect(visit(page, "Objects").get_by_role("row", name="in memory")).to_contain_text("3.0 MiB")
+    expect(visit(page, "Objects").get_by_role("row", name="3.0 MiB")).to_contain_text("in memory")
     expect(visit(page, "Failures").locator("pre")).to_contain_text(re.compile("Traceback.*'twelve'", re.DOTALL))
     assert watched.submit(len, stored).result() == 3 << 20
 

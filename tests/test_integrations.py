@@ -59,7 +59,12 @@ def test_a_large_array_is_sent_once_wherever_it_is(client, backend, monkeypatch)
 
     assert Parallel(batch_size=1)(delayed(total)({"array": array}, frame=frame) for _ in range(20)) == [150_001] * 20
     assert sorted(sizes) == [400_000, 800_000]
-    eventually(lambda: client.status()["storage"]["objects"] == 0)
+
+    def stored_arrays():
+        # The tests' own modules may be stored too.
+        return [one for one in client.status()["storage"]["largest"] if 400_000 <= one["bytes"] < 801_000]
+
+    eventually(lambda: not stored_arrays())
 
 
 def test_arrays_that_come_and_go_are_not_confused(backend):

@@ -30,6 +30,10 @@ impl Ticket {
         self.session.get().wait(py, timeout, false, || self.ticket.slot.is_done_or_wake_me())
     }
 
+    fn done(&self) -> bool {
+        self.ticket.slot.get().is_some()
+    }
+
     fn observe(&self) -> bool {
         self.ticket.slot.observe()
     }

@@ -101,7 +101,8 @@ async fn a_goodbye_is_told_from_a_break() {
 
 #[tokio::test]
 async fn peers_keep_their_links_while_a_thousand_others_come_and_go() {
-    let mut server = server_with_patience(Duration::from_secs(60)).await;
+    // Nothing runs the links that stay, so they send no heartbeats.
+    let mut server = server_with_patience(Duration::from_secs(3600)).await;
     let mut staying = Vec::new();
     for number in 0..1000 {
         let (link, peer) = connect(&mut server).await;

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from scaler._apps import generators, inputs, maps, owner, web
+from scaler._apps import following, generators, inputs, maps, owner, web
 from scaler._apps.definition import checked_name
 from scaler._apps.interface import Interface
 from scaler._apps.owner import Binding, Owner
@@ -122,7 +122,10 @@ class Function:
         binding, view, invoker, _ = yield from self._target()
         if binding.is_detached:
             return (yield from (yield from self.spawn.steps(*args, **kwargs)).get.steps())
-        return (yield view.submit(invoker, *args, **kwargs))  # type: ignore[misc]
+        try:
+            return (yield view.submit(invoker, *args, **kwargs))  # type: ignore[misc]
+        finally:
+            following.catch_up()
 
     @streaming
     def remote_gen(self, /, *args: Any, **kwargs: Any) -> Streamed[Any]:

@@ -32,7 +32,7 @@ class Wait(NamedTuple):
 
     timeout: float | None
     # What may have a task's slot meanwhile.
-    lends_to: Literal["any", "deeper", "none"] = "any"
+    lends_to: Literal["any", "deeper"] = "any"
     # For one that changes something: what reverses a reply that nobody is waiting for any more.
     undo: Callable[[Reply], Request] | None = None
     # It changes something and cannot be reversed, so its caller has to learn how it ended.
@@ -89,14 +89,14 @@ def send(request: Request) -> tuple[Connection, _native.Ticket]:
     return connection, _native.Ticket(connection.native, request.verb, _encode(request.fields), request.values)
 
 
-def _reply(ticket: _native.Ticket) -> Reply:
+def reply_of(ticket: _native.Ticket) -> Reply:
     refusal, fields, values = ticket.take()
     if refusal:
         raise _REFUSALS.get(refusal, _errors.SchedulerError)(fields)
     return Reply(json.loads(fields), values)
 
 
-def _withdraw(connection: Connection, ticket: _native.Ticket) -> None:
+def withdraw(connection: Connection, ticket: _native.Ticket) -> None:
     with contextlib.suppress(_errors.ScalerError):  # The connection has closed, which has ended the request.
         _native.Ticket(connection.native, "state.withdraw", _encode({"request": ticket.id}), ())
 
@@ -107,21 +107,19 @@ def _abandon(connection: Connection, ticket: _native.Ticket, wait: Wait) -> thre
 
     def undo() -> None:
         try:
-            reversal = send(wait.undo(_reply(ticket)))[1] if wait.undo else None
+            reversal = send(wait.undo(reply_of(ticket)))[1] if wait.undo else None
         except (_errors.ScalerError, Withdrawn, Full):
             reversal = None
         if reversal is None or not connection.when_done(reversal, undone.set):
             undone.set()
 
-    _withdraw(connection, ticket)
+    withdraw(connection, ticket)
     if not connection.when_done(ticket, undo):
         undo()
     return undone
 
 
 def _loan(wait: Wait) -> contextlib.AbstractContextManager[object]:
-    if wait.lends_to == "none":
-        return contextlib.nullcontext()
     # A wait that ends by itself is in no deadlock, which is what lending to deeper tasks alone would say.
     return contextlib.closing(_native.Loan(parks=wait.lends_to == "any" or wait.timeout is not None))
 
@@ -138,13 +136,13 @@ def ask(request: Request) -> Reply:
     connection, ticket = send(request)
     if (wait := request.wait) is None:
         ticket.wait(None)
-        return _reply(ticket)
+        return reply_of(ticket)
     first, rest = _spans(wait)
     try:
         if not ticket.wait(first):
             with _loan(wait):
                 if not ticket.wait(rest):
-                    _withdraw(connection, ticket)
+                    withdraw(connection, ticket)
         is_answered = ticket.wait(None if wait.is_final else _WITHDRAWAL_SECONDS)
     except BaseException:
         _abandon(connection, ticket, wait).wait(_WITHDRAWAL_SECONDS)
@@ -152,7 +150,7 @@ def ask(request: Request) -> Reply:
     if not is_answered:
         _abandon(connection, ticket, wait)
         raise Withdrawn
-    return _reply(ticket)
+    return reply_of(ticket)
 
 
 async def ask_async(request: Request) -> Reply:
@@ -172,16 +170,16 @@ async def ask_async(request: Request) -> Reply:
 
     connection, ticket = send(request)
     if not connection.when_done(ticket, wake):
-        return _reply(ticket)
+        return reply_of(ticket)
     if (wait := request.wait) is None:
         await ended.wait()
-        return _reply(ticket)
+        return reply_of(ticket)
     first, rest = _spans(wait)
     try:
         if not await ends_within(first):
             with _loan(wait):
                 if not await ends_within(rest):
-                    _withdraw(connection, ticket)
+                    withdraw(connection, ticket)
         is_answered = await ends_within(None if wait.is_final else _WITHDRAWAL_SECONDS)
     except BaseException:
         _abandon(connection, ticket, wait)
@@ -189,7 +187,7 @@ async def ask_async(request: Request) -> Reply:
     if not is_answered:
         _abandon(connection, ticket, wait)
         raise Withdrawn
-    return _reply(ticket)
+    return reply_of(ticket)
 
 
 def deadline_after(timeout: float | None) -> Callable[[], float | None]:

@@ -57,7 +57,7 @@ impl Scheduler {
             peer: None,
             essential,
             retiring: false,
-quit: false,
+            quit: false,
             last_busy: now,
             runs_seen: 0,
             started: now,
