@@ -71,9 +71,9 @@ def test_plain_tasks_take_an_image(machines, wheels):
         machines.client.options(image=SLIM.pip_install("absent", **wheels)).submit(abs, 1).result()
 
 
-def test_each_machine_builds_once_and_a_later_step_repeats_no_earlier_one(machines, counter, capsys):
+def test_each_machine_builds_once_and_a_later_step_repeats_no_earlier_one(machines, counter):
     step, runs = counter
-    image = SLIM.run_commands(f"{step}; echo said by the build; sleep 0.2")
+    image = SLIM.run_commands(f"{step}; sleep 0.2")
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(lambda _: machines.call(lambda: 1, image=image), range(3))) == [1] * 3
     assert runs() == 1
@@ -210,7 +210,8 @@ def test_a_build_that_is_killed_starts_again_from_nothing(machines, counter):
         call = pool.submit(machines.call, os.path.exists, "/half", image=image)
 
         def sleeper():
-            return [p for p in machines.managers["a"].descendants() if p.name() == "sleep"]
+            with contextlib.suppress(psutil.NoSuchProcess):
+                return [p for p in machines.managers["a"].descendants() if p.cmdline() == ["sleep", "613"]]
 
         builder = next(
             parent for parent in eventually(sleeper)[0].parents() if "step import" not in str(parent.cmdline())

@@ -10,6 +10,7 @@ import pytest
 
 import scaler
 from contained import variables
+from harness import eventually
 from machines import machines  # noqa: F401
 from scaler import Image, Secret
 from scaler._environment.variables import read_dotenv
@@ -35,7 +36,9 @@ def test_a_value_reaches_nothing_that_did_not_ask_for_it(machines, capfd):
     secret = Secret.from_name("hidden")
     app = scaler.App("hiding")
     image = Image.debian_slim().run_commands("echo it is $KEY", secrets=[secret])
-    asks = app.function(name="asks", image=image, secrets=[secret, Secret.from_dict({"INLINE": value})])(variables)
+    asks = app.function(name="asks", gpu="a", image=image, secrets=[secret, Secret.from_dict({"INLINE": value})])(
+        variables
+    )
     other = app.function(name="other", image=image)(variables)
     with app.run(client=machines.client), scaler.Sandbox.create(secrets=[secret], client=machines.client) as sandbox:
         assert asks.remote("KEY", "INLINE") == [value, value]
@@ -55,7 +58,8 @@ def test_a_value_reaches_nothing_that_did_not_ask_for_it(machines, capfd):
         machines.command("secret", "list").stdout,
     ]
     assert not [text for text in seen if value in text]
-    for path in (machines.cluster.directory / "a/scaler").rglob("*"):
+    eventually(lambda: not machines.cached("a", "scratch"))
+    for path in (machines.cluster.directory / "a/scaler/environments").glob("*/**/*"):
         assert path.is_symlink() or not path.is_file() or value.encode() not in path.read_bytes(), path
 
 

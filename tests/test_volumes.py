@@ -149,7 +149,7 @@ def test_only_changed_content_moves_and_in_bounded_memory(machines, volume, tmp_
     monkeypatch.undo()
     with machines.running(moved, volumes={TOP: volume}, max_containers=1) as change:
         assert change("touch second") == [0, 0]
-        assert change("printf changed | dd of=first bs=1 seek=5000000 conv=notrunc status=none") == [MIB, 0]
+        assert change("printf changed | dd of=first oflag=seek_bytes seek=5000000 conv=notrunc status=none") == [MIB, 0]
         put(volume, True, second=b"x" * MIB + data[MIB:])
         assert change("true") == [0, MIB]
     assert content(volume, "first") == data[:5_000_000] + b"changed" + data[5_000_007:]

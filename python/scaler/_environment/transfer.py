@@ -180,7 +180,7 @@ def _overlapped(work: Callable[[T], R], batches: Iterator[T]) -> Iterator[R]:
 
     under_way: collections.deque[Future[R]] = collections.deque()
     with ThreadPoolExecutor(_BATCHES_IN_FLIGHT, "scaler-transfer") as pool:
-        for batch in itertools.chain(first, batches):
+        for batch in itertools.chain((first.pop(0) for _ in range(2)), batches):
             under_way.append(pool.submit(work, batch))
             if len(under_way) == _BATCHES_IN_FLIGHT:
                 yield under_way.popleft().result()

@@ -41,25 +41,27 @@ class Jail:
         with open(os.path.join(os.path.dirname(__file__), "agent.py")) as file:
             agent = [recipe.interpreter(), "-ISX", "utf8", "-c", file.read()]
         self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        (told, telling), complaints = os.pipe(), os.memfd_create("complaints")
+        (self._told, telling), self._complaints = os.pipe(), os.memfd_create("complaints")
         command = [program, "--info-fd", str(telling), *layout.arguments(root, setting.layer, binds, user, network)]
         # The agent and bubblewrap itself count as processes.
         limits = (theirs.fileno(), user or 0, processes + 1, memory_bytes, self._workdir)
         actions = [
-            *((os.POSIX_SPAWN_DUP2, complaints, number) for number in (0, 1, 2)),
+            *((os.POSIX_SPAWN_DUP2, self._complaints, number) for number in (0, 1, 2)),
             *((os.POSIX_SPAWN_DUP2, kept, kept) for kept in (telling, theirs.fileno())),
         ]
         with theirs, open(telling, "wb"):
             self._outer = os.posix_spawn(program, [*command, *agent, *map(str, limits)], {}, file_actions=actions)
-        with open(told, "rb") as information, open(complaints, "rb") as complaint:
+        self._first: int | None = None
+
+    def await_agent(self) -> None:
+        """Call it before all else but `kill`. Until then, the jail starts while the container does."""
+        with open(self._told, "rb", 0) as information, open(self._complaints, "rb") as complaints:
             descriptors = socket.recv_fds(self._control, 16, 3)[1]
             if len(descriptors) != 3:
                 os.waitpid(self._outer, 0)
-                text = os.pread(complaint.fileno(), 2000, 0).decode(errors="replace").strip()
-                raise IsolationError(f"bubblewrap failed on {os.uname().nodename}: {text}\nIt needs to {mounts.REMEDY}")
-            self._first = os.pidfd_open(
-                int(re.findall(rb'"child-pid": *(\d+)', os.read(information.fileno(), 4096))[0])
-            )
+                text = os.pread(complaints.fileno(), 2000, 0).decode(errors="replace").strip()
+                raise IsolationError(f"bubblewrap failed on {os.uname().nodename}: {text}\nFor it, {mounts.REMEDY}")
+            self._first = os.pidfd_open(int(re.findall(rb'"child-pid": *(\d+)', information.read(4096))[0]))
         self._proc, *self._in_memory = descriptors
 
     def start(
@@ -94,14 +96,17 @@ class Jail:
         raise ConnectionRefusedError(errno.ECONNREFUSED, f"nothing in the sandbox listens on port {port}")
 
     def has_ended(self, patience: float | None) -> bool:
+        if self._first is None:
+            return True
         poller = select.poll()
         poller.register(self._first, select.POLLIN)
         return bool(poller.poll(None if patience is None else patience * 1000))
 
     def kill(self) -> None:
-        """Returns when every process in it has ended."""
-        with contextlib.suppress(ProcessLookupError):
-            signal.pidfd_send_signal(self._first, signal.SIGKILL)
+        """Returns when every command in it has ended. One that has run none ends with this process."""
+        if self._first is not None:
+            with contextlib.suppress(ProcessLookupError):
+                signal.pidfd_send_signal(self._first, signal.SIGKILL)
         self.has_ended(None)
 
     def uses_more_than(self, limit_bytes: int) -> bool:

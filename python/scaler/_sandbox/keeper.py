@@ -69,6 +69,7 @@ class Keeper:
         return self._cause, {number: channel.remains() for number, channel in list(self._channels.items())}
 
     def on_begin(self, command: Sequence[str]) -> None:
+        self._jail.await_agent()
         self.has_begun = True
         if command:
             self.on_exec(MAIN, command, {}, None, None, (PIPE, PIPE), ())

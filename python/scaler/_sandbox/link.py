@@ -33,7 +33,7 @@ PIECE_BYTES = 1 << 20
 ENDED: Any = object()
 
 # The requests that the keeper takes at once, and how many of those may be waits. Further waits poll.
-_REQUESTS, _WAITS = 32, 24
+_REQUESTS, _WAITS = 16, 12
 _POLL_SECONDS = 0.01
 # How long a sandbox that has ended keeps its output for a client that asks nothing.
 _LINGER_SECONDS = 3600

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import importlib
 import io
 import os
 import select
@@ -22,6 +23,8 @@ from scaler._worker import runtime
 
 # After this much quiet, it imports what later workers can then share.
 _WARMING_SECONDS = 0.05
+# Only where workers come and go, as containers do, is it worth importing these too.
+_FOR_CONTAINERS = ("scaler._apps.container", "scaler._environment.activation", "scaler._sandbox.keeper")
 
 
 def main() -> None:
@@ -55,15 +58,19 @@ class _Template:
         try:
             self._tell(f"hello {_native.VERSION} {RUNTIME}")
             patience: float | None = _WARMING_SECONDS
+            has_reaped = False
             while True:
                 readable, _, _ = select.select([self._control.fileno(), self._signals], [], [], patience)
                 if not readable:
                     patience = None
                     runtime.warm_up()
+                    for name in _FOR_CONTAINERS if has_reaped else ():
+                        importlib.import_module(name)
                     gc.freeze()
                 elif self._signals in readable:
                     os.read(self._signals, 4096)
                     self._reap()
+                    patience, has_reaped = patience if has_reaped else _WARMING_SECONDS, True
                 elif not self._obey():
                     break
         except ConnectionError:
