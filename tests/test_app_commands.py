@@ -158,6 +158,7 @@ def test_a_detached_run_goes_on_after_its_command_is_killed_and_then_stops(user)
     (call,) = json.loads(user("call", "list", "--json"))
     assert (user("call", "get", call["id"]), user("call", "logs", call["id"])) == ("None\n", "finished\n")
     eventually(lambda: "No app" in user("app", "list"))
+    assert user("app", "logs", "shop").endswith(" slow: finished\n")
 
 
 def test_serve_loads_each_edit_and_survives_a_bad_one(user):

@@ -229,11 +229,11 @@ def test_a_failing_enter_fails_the_calls_and_does_not_loop(app, client, tmp_path
 @pytest.mark.parametrize("is_async", [False, True])
 def test_concurrent_inputs_share_one_container(app, client, is_async):
     @app.cls(max_containers=1)
-    @modal.concurrent(max_inputs=8)
+    @modal.concurrent(max_inputs=40)
     class Meeting:
         @modal.enter()
         def open(self):
-            self.threads, self.tasks = threading.Barrier(8), asyncio.Barrier(8)
+            self.threads, self.tasks = threading.Barrier(40), asyncio.Barrier(40)
 
         @modal.method()
         def in_thread(self, _):
@@ -244,8 +244,8 @@ def test_concurrent_inputs_share_one_container(app, client, is_async):
             return await self.tasks.wait(), threading.get_ident()
 
     with app.run(client=client):
-        places, threads = zip(*(Meeting().on_loop if is_async else Meeting().in_thread).map(range(8)), strict=True)
-    assert (sorted(places), len(set(threads))) == (list(range(8)), 1 if is_async else 8)
+        places, threads = zip(*(Meeting().on_loop if is_async else Meeting().in_thread).map(range(40)), strict=True)
+    assert (sorted(places), len(set(threads))) == (list(range(40)), 1 if is_async else 40)
 
 
 def test_calls_are_gathered_into_batches(app, client):

@@ -72,7 +72,7 @@ def test_idle_pools_yield_their_amounts_to_other_pools_and_to_tasks(app):
 
 def test_a_busy_pool_holds_up_neither_another_pool_nor_tasks(app, lone, gate):
     hold, others = app.function(name="hold")(gate), [app.function(name=f"f{n}")(lambda: "ran") for n in range(4)]
-    with app.run(client=lone):
+    with pytest.warns(RuntimeWarning, match="5 spawned calls ended with the app"), app.run(client=lone):
         hold.spawn_map(range(5))
         eventually(lambda: gate.starts)
         assert [other.remote() for other in others] == ["ran"] * 4

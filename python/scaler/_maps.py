@@ -45,9 +45,9 @@ class Run:
             self._end(bar)
         return results if batch.failure is None else [_unwrapped(result) for result in results]
 
-    def iterate(self, return_exceptions: bool, bar: Any) -> Generator[Any, None, None]:
+    def iterate(self, return_exceptions: bool, bar: Any, least_window: int = 2) -> Generator[Any, None, None]:
         """The results as they are ready. The window grows only while the caller is kept waiting."""
-        batch, window = self._batch, _FIRST_WINDOW
+        batch, window = self._batch, max(_FIRST_WINDOW, least_window)
         input_error = None
         try:
             while self._arguments is not None or batch.taken < batch.submitted:
@@ -59,7 +59,7 @@ class Run:
                 if not results and (self._arguments is None or batch.submitted - batch.taken >= window):
                     results = self._take(batch.taken < batch.submitted, bar)
                     window *= 2
-                window = min(window, self._widest_window())
+                window = min(window, max(self._widest_window(), least_window))
                 if batch.failure is None:
                     yield from results
                     continue
@@ -81,7 +81,7 @@ class Run:
             except DisconnectedError:
                 self._workers = 0
         by_size = _WINDOW_BYTES // max(self._batch.result_bytes, 1) if self._batch.finished else _FIRST_WINDOW
-        return max(min(by_size, _WINDOW), 2 * self._workers, 2)
+        return max(min(by_size, _WINDOW), 2 * self._workers)
 
     def _step(self, room: int, bar: Any) -> list[Any]:
         self._feed(room)

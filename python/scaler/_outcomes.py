@@ -19,6 +19,7 @@ _ERRORS = {
     "StorageFailed": _errors.ObjectStorageException,
     "TimedOut": _errors.TaskTimeoutError,
 }
+_PLUMBING = ("scaler", "asyncio", "concurrent")
 
 
 class Failure:
@@ -35,6 +36,14 @@ class RemoteTraceback(Exception):
 
     def __str__(self) -> str:
         return f"\n{self.args[0]}"
+
+
+def without_own_frames(error: BaseException) -> BaseException:
+    """Starts its traceback at the first frame of the user's, if there is one."""
+    trace = error.__traceback__
+    while trace and str(trace.tb_frame.f_globals.get("__package__")).partition(".")[0] in _PLUMBING:
+        trace = trace.tb_next
+    return error.with_traceback(trace or error.__traceback__)
 
 
 def failure(ending: str, data: Any, text: str) -> Failure:

@@ -103,7 +103,11 @@ pub(crate) fn answer(turn: &mut Turn<'_>, verb: &str, request: &Request) -> Resu
         )));
     };
     match verb {
-        "stop" => stop(turn, app, name).map(|()| json!({}).into()),
+        "stop" => {
+            let sql = "SELECT count(*) FROM specs JOIN calls ON spec = specs.id WHERE app = ? AND state = 0";
+            let pending = turn.number(sql, [name])?;
+            stop(turn, app, name).map(|()| json!({ "pending": pending }).into())
+        }
         "let_go" => let_go(turn, app).map(|()| json!({}).into()),
         "function" | "resize" => {
             let sql = "SELECT deployed, interface, blobs FROM functions WHERE stem = ?";

@@ -6,6 +6,7 @@ import contextlib
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
@@ -250,7 +251,11 @@ class App:
                     self._is_running = False
                     clusters.of_running_apps.remove(client)
                     with contextlib.suppress(ScalerError):  # Then it goes with the client.
-                        deployment.let_go(client, key) if detach else deployment.stop(client, key)
+                        if detach:
+                            deployment.let_go(client, key)
+                        elif pending := deployment.stop(client, key):
+                            text = f"{pending} spawned calls ended with the app; wait for them, detach it or deploy it"
+                            warnings.warn(text, RuntimeWarning, stacklevel=4)
 
     @blocking
     def deploy(

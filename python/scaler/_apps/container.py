@@ -16,6 +16,7 @@ from scaler._apps import inputs, owner, web
 from scaler._apps.interface import Interface
 from scaler._apps.printing import Log
 from scaler._apps.threads import MemberRuntime, Threads
+from scaler._outcomes import without_own_frames
 from scaler._state.clusters import client_for
 from scaler._state.requests import Request, ask
 from scaler._worker import spaces
@@ -59,7 +60,7 @@ def _print_failure(kind: object, error: BaseException | None, _: object) -> None
 
         # A build has printed the rest of its message already.
         text = f"{str(error).splitlines()[0].rstrip(':')}\n" if isinstance(error, ImageBuildError) else None
-        sys.stderr.write(text or "".join(traceback.format_exception(error)))
+        sys.stderr.write(text or "".join(traceback.format_exception(without_own_frames(error))))
 
 
 def _prepared(environment: bytes, log: Log) -> contextlib.AbstractContextManager[object]:

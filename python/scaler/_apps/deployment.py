@@ -177,8 +177,10 @@ def let_go(client: Client, key: str) -> None:
     ask(Request(client, "app.let_go", {"name": key}))
 
 
-def stop(client: Client, key: str, missing_ok: bool = True) -> None:
-    """Returns once its containers have ended."""
+def stop(client: Client, key: str, missing_ok: bool = True) -> int:
+    """Once its containers have ended, returns how many spawned calls were unfinished."""
+    pending = 0
     with contextlib.suppress(*[NotFoundError] * missing_ok):
-        ask(Request(client, "app.stop", {"name": key}))
+        pending = ask(Request(client, "app.stop", {"name": key})).fields["pending"]
         _wait_for_pools(client, key, lambda pools: not pools)
+    return pending

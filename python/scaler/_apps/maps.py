@@ -55,10 +55,11 @@ class Map:
         wrap_returned_exceptions: bool = False,
     ) -> Iterator[Any]:
         self._check(input_iterators, wrap_returned_exceptions)
-        _, view, invoker, _ = perform(self._target())
+        _, view, invoker, interface = perform(self._target())
+        batches = [member.batch[0] for member in interface.members.values() if member.batch]
         arguments = map(tuple, input_iterators[0]) if self._is_starred else zipped(input_iterators)
         run = view._run(functools.partial(invoker, **kwargs) if kwargs else invoker, arguments, None, order_outputs)
-        return run.iterate(return_exceptions, None)
+        return run.iterate(return_exceptions, None, least_window=4 * max(batches, default=interface.max_inputs or 1))
 
     async def aio(
         self,

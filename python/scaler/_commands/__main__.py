@@ -6,11 +6,12 @@ import argparse
 import importlib
 import os
 import sys
+import traceback
 import warnings
 
 from scaler._environment.errors import ImageBuildError, IsolationError
 from scaler._errors import ScalerError
-from scaler._outcomes import RemoteTraceback
+from scaler._outcomes import RemoteTraceback, without_own_frames
 
 _MODULES = {"dict": "dicts", "queue": "queues", "call": "calls"}
 
@@ -27,15 +28,17 @@ def main() -> int:
             argparse.ArgumentParser(f"scaler {command}", description=module.__doc__, allow_abbrev=False), arguments
         )
         sys.stdout.flush()
-    except ScalerError as error:
-        if isinstance(error.__cause__, RemoteTraceback) and not isinstance(error, ImageBuildError | IsolationError):
-            raise
-        print(f"error: {error}", file=sys.stderr)
-        return 1
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    except Exception as error:
+        is_ours = isinstance(error, ScalerError) and not isinstance(error.__cause__, RemoteTraceback)
+        if is_ours or isinstance(error, ImageBuildError | IsolationError):
+            print(f"error: {error}", file=sys.stderr)
+        else:
+            traceback.print_exception(without_own_frames(error))
+        return 1
     return 0
 
 

@@ -32,9 +32,18 @@ def _list(client: Client, options: Any) -> None:
     show_table(rows, options.json, "No app is deployed or running.")
 
 
+def _key(client: Client, name: str) -> str:
+    """An app that is only running has a suffix, which may be left out for the latest."""
+    apps = ask(Request(client, "app.list", {})).fields["apps"]
+    matches = [
+        (state != "stopped", key == name, key) for key, state, *_ in apps if name in (key, key.partition("@")[0])
+    ]
+    return str(max(reversed(matches), key=lambda match: match[:2])[2]) if matches else name
+
+
 def _stop(client: Client, options: Any) -> None:
     """Stop one. Its unfinished calls fail."""
-    deployment.stop(client, options.name, missing_ok=False)
+    deployment.stop(client, _key(client, options.name), missing_ok=False)
 
 
 def _logs(client: Client, options: Any) -> None:
@@ -48,7 +57,7 @@ def _logs(client: Client, options: Any) -> None:
             at_line_start = line.endswith("\n")
         sys.stdout.flush()
 
-    follower = Follower(client, options.name, 0, show)
+    follower = Follower(client, _key(client, options.name), 0, show)
     while follower.show_more(wait=options.follow):
         pass
 

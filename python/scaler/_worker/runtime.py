@@ -148,7 +148,7 @@ class Runtime:
             error.__cause__ = cause
         elif stage in _STAGES:
             error.add_note(f"It was raised while {_STAGES[stage]} {name} {place}.")
-        text = _pickling.as_text("".join(traceback.format_exception(error)))
+        text = _pickling.as_text("".join(traceback.format_exception(_outcomes.without_own_frames(error))))
         if len(text) > _TRACEBACK_CHARACTERS:
             text = f"{text[: _TRACEBACK_CHARACTERS // 2]}\n[...]\n{text[-_TRACEBACK_CHARACTERS // 2 :]}"
         return _outcomes.pack(error), text

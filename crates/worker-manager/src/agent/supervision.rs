@@ -40,8 +40,12 @@ impl<M: Machine> Agent<M> {
         (worker.since, worker.overdue, worker.waiting, worker.stance) = (self.now, false, false, Stance::Working);
         self.draining |= self.settings.single_use;
         worker.finished += 1;
-        if worker.offered.is_empty() {
-            worker.sentence = None;
+        let sentence = worker.sentence.take_if(|_| worker.offered.is_empty());
+        // What it raises as it is being stopped says less than why it was.
+        if let Some((_, verdict)) =
+            sentence.filter(|_| worker.stage == Stage::Ending && outcome.ending == Ending::Raised)
+        {
+            std::mem::replace(&mut outcome, verdict).value.object().into_iter().for_each(|o| self.machine.unpin(o.id));
         }
         outcome.worker = number;
         if !task.spec.resident {
