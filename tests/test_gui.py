@@ -230,7 +230,6 @@ def test_the_views_follow_a_job(page, watched):
     assert watched.submit(len, stored).result() == 3 << 20
 
 
-@pytest.mark.filterwarnings("ignore:.*will not survive a restart")
 def test_apps_pools_calls_queues_and_dicts_show(page, gui, bearer, watched):
     expect(visit(page, "Apps")).to_contain_text("No app")
     app = App("shop")

@@ -20,8 +20,6 @@ from harness import COMMANDS, PATIENCE_SECONDS, Cluster, eventually, is_gone
 from scaler._apps import deployment
 from test_access import flags, issue
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*will not survive a restart")
-
 
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
