@@ -3,6 +3,7 @@
 .venv/bin/python benches/environments.py [MIB]
 """
 
+import contextlib
 import os
 import random
 import statistics
@@ -110,7 +111,8 @@ def rows(client, directory, size):
 def main():
     with tempfile.TemporaryDirectory() as directory:
         os.environ["XDG_CACHE_HOME"] = directory
-        with scaler.Client.local(2, state_dir=Path(directory, "state")) as client:
+        # A build prints its steps, which are no part of the table.
+        with contextlib.redirect_stdout(sys.stderr), scaler.Client.local(2, state_dir=f"{directory}/state") as client:
             table = list(rows(client, Path(directory), int(sys.argv[1]) if sys.argv[1:] else 1024))
     print("| Measure | Result |\n|---|---|")
     for name, figure in table:

@@ -66,10 +66,13 @@ def dask_work():
     return {name: collection.compute for name, collection in collections.items()}
 
 
-def measure(work):
+def measure(work, remembers=lambda: False):
     """For each piece of work, its seconds and its result."""
 
     def once(run):
+        # `distributed` forgets a run's results a moment after it, and until then would answer from them.
+        while remembers():
+            time.sleep(0.01)
         start = time.perf_counter()
         result = run()
         return time.perf_counter() - start, result
@@ -98,8 +101,8 @@ def main():
         import distributed
 
         quiet = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-        with distributed.Client(n_workers=WORKERS, threads_per_worker=1, **quiet):
-            theirs = measure(dask_work())
+        with distributed.Client(n_workers=WORKERS, threads_per_worker=1, **quiet) as peer:
+            theirs = measure(dask_work(), lambda: peer.cluster.scheduler.tasks)
     show("Dask", "distributed", ours, theirs)
 
 
