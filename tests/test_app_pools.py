@@ -45,8 +45,9 @@ def test_warm_and_spare_containers_follow_the_autoscaler(app, client, gate):
         settles_at(client, "hold", 3)
         hold.update_autoscaler(min_containers=0, buffer_containers=1)
         settles_at(client, "hold", 1)
-        hold.spawn()
+        call = hold.spawn()
         settles_at(client, "hold", 2)
+        call.cancel()
         with pytest.raises(modal.InvalidError, match="above max_containers"):
             hold.update_autoscaler(max_containers=1)
             hold.update_autoscaler(min_containers=2)

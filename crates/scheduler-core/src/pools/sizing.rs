@@ -9,6 +9,7 @@ use crate::{Scheduler, manager::Manager};
 
 /// How long a retiring container with no calls and no requests has for its exit hooks.
 const EXIT_GRACE: Duration = Duration::from_secs(60);
+const QUITTING: Duration = Duration::from_secs(1);
 /// How long a container must have been idle to lose its place to other work.
 const YIELDING_IDLENESS: Duration = Duration::from_millis(100);
 
@@ -129,7 +130,10 @@ impl Scheduler {
             (floor.max(1) as usize + sizing.buffer_containers as usize).saturating_sub(placed).max(is_stuck.into());
         let is_unasked = busy == 0 && pool.failed_to_start;
         let has_caller = inputs + u64::from(pool.traffic) > 0 && current.is_empty() && !blueprint.perpetual;
-        let may_start = has_caller || !is_unasked && self.now >= pool.paused_until;
+        // How a container ends decides how long its successor waits.
+        let is_ending = |container: &Container| container.quit && self.now < container.last_busy + QUITTING;
+        let awaits_end = blueprint.perpetual && pool.containers.values().any(is_ending);
+        let may_start = has_caller || !is_unasked && !awaits_end && self.now >= pool.paused_until;
         let present = if blueprint.overlaps { current.len() } else { pool.containers.len() };
         let allowed = if may_start { most.saturating_sub(present as u64) as usize } else { 0 };
 

@@ -212,3 +212,31 @@ fn each_retry_waits_longer_up_to_a_limit() {
         assert_eq!(cluster.tasks_of(manager), [task]);
     }
 }
+
+#[test]
+fn a_run_that_read_another_tasks_result_is_never_adopted() {
+    let mut cluster = TestCluster::new(Default::default());
+    let [source] = cluster.submit(&spec());
+    let reader = cluster.submit_reading(spec(), &[source]);
+    let first = cluster.add_manager(Join::default(), 1, 0);
+    cluster.tell(first, Capacity::default());
+    cluster.finish(source);
+    let earlier = Task { run: RunId(77), derived: true, ..Task::new(reader, spec().into(), Value::default()) };
+
+    let returning = cluster.add_manager(Join { held: vec![earlier], ..Join::default() }, 1, 0);
+
+    assert!(cluster.was_sent(returning, Cancel { ids: vec![77] }));
+}
+
+#[test]
+fn the_stored_result_of_a_cancelled_run_is_freed() {
+    let (mut cluster, _) = TestCluster::with_workers(1, 0);
+    let ([task], object) = (cluster.submit(&spec()), Object { id: ObjectId::fresh(), size: 1 << 20 });
+    cluster.tell(CLIENT, Cancel { ids: vec![task.0] });
+
+    cluster.end(task, Ending::Returned, Value::Stored(object));
+
+    assert!(
+        cluster.commands.contains(&scaler_scheduler_core::Command::ToStorage(Free { ids: vec![object.id] }.into()))
+    );
+}
