@@ -19,4 +19,4 @@ extensions = [RustExtension("scaler._native", "crates/python/Cargo.toml", **OPTI
 if sys.platform == "linux":
     extensions.append(RustBin({name: name for name in COMMANDS}, "bins/Cargo.toml", **OPTIONS))
 
-setup(rust_extensions=extensions)
+setup(rust_extensions=extensions, options={"bdist_wheel": {"py_limited_api": "cp311"}})

@@ -35,7 +35,7 @@ def cold_start_ms(function: scaler.Function) -> float:
 
 if __name__ == "__main__":
     with scaler.Client.local(2) as client, app.run(client=client):
-        start = statistics.median(map(cold_start_ms, cold))
+        first, *later = map(cold_start_ms, cold)
         remote, submit = medians(
             lambda: latency_ms(warm.remote), lambda: latency_ms(lambda x: client.submit(identity, x).result())
         )
@@ -46,4 +46,4 @@ if __name__ == "__main__":
     print("| | App | Plain task | Ratio of times |\n|---|---|---|---|")
     print(f"| Warm call, ms | {remote:.3f} | {submit:.3f} | {remote / submit:.2f} |")
     print(f"| Map, calls a second | {mapped:,.0f} | {plain:,.0f} | {plain / mapped:.2f} |")
-    print(f"| Cold start, ms | {start:.0f} | | |")
+    print(f"| Cold start, ms: a manager's first; later ones | {first:.0f}; {statistics.median(later):.0f} | | |")

@@ -168,6 +168,17 @@ def test_a_damaged_or_newer_file_is_refused_and_left_as_it_is(cluster, state, da
     assert {path.name: path.read_bytes() for path in state.iterdir()} == before
 
 
+def test_a_large_file_is_checked_too(state):
+    with Client.local(1, state_dir=state) as client:
+        table = Dict.from_name("t", create_if_missing=True, client=client)
+        table.update(dict.fromkeys(range(3), bytes(90 << 20)))
+    with Client.local(1, state_dir=state) as client:
+        assert len(table.hydrate(client)) == 3
+    overwrite_pages(state / "state.db")
+    with pytest.raises(scaler.SchedulerError, match="is corrupt"):
+        Client.local(1, state_dir=state)
+
+
 def test_a_backup_of_a_running_cluster_can_be_restored(state, tmp_path):
     (restored := tmp_path / "restored").mkdir()
     with Client.local(1, state_dir=state) as client:

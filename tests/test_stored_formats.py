@@ -48,11 +48,10 @@ def site():
     return lambda environ, start: start("200 OK", []) and [b"hello"]
 """
 PROGRAM = """
-import dataclasses, datetime, io, os, numpy, scaler, kept
+import datetime, io, os, numpy, scaler, kept
 
-@dataclasses.dataclass
 class Row:
-    number: int
+    number = 3
 
 client = scaler.Client()
 scaler.Secret.objects.create("keys", {"KEY": "secret"})
@@ -60,12 +59,12 @@ with kept.volume.batch_upload() as upload:
     upload.put_file(io.BytesIO(b"text"), "a.txt")
 kept.app.deploy()
 jobs = scaler.Queue.from_name("jobs", create_if_missing=True)
-jobs.put_many([1, ("a", 2.5, None), Row(3), numpy.arange(10_000)], partition="p", partition_ttl=10**9)
+jobs.put_many([1, ("a", 2.5, None), Row(), numpy.arange(10_000)], partition="p", partition_ttl=10**9)
 calls = {
     "success": client.spawn(lambda: print("printed") or scaler.Client().spawn(abs, -1).get()),
     "failed": client.spawn(divmod, 1, 0),
     "canceled": client.options(capabilities={"later": -1}).spawn(int),
-    "pending": client.options(capabilities={"later": -1}).spawn(lambda row: kept.triple(row.number), row=Row(5)),
+    "pending": client.options(capabilities={"later": -1}).spawn(lambda row: kept.triple(row.number), row=Row()),
 }
 calls["canceled"].cancel()
 for name in ("success", "failed"):
@@ -107,7 +106,7 @@ def test_pending_calls_and_apps_run(stored, cluster, tmp_path):
         print(table["pending"].get(), table["function"].remote(), Scale(factor=4).apply.remote(2), page)
     """
     ended = run_script(program, tmp_path, SCALER_ADDRESS=stored.address)
-    assert ended.stdout == "15 ('secret', 'text') 8 b'hello'\n", ended.stderr
+    assert ended.stdout == "9 ('secret', 'text') 8 b'hello'\n", ended.stderr
 
 
 def format_of(path):

@@ -52,6 +52,11 @@ pub(crate) fn answer(turn: &mut Turn<'_>, verb: &str, request: &Request) -> Resu
             for digest in &digests {
                 let sql = "SELECT data FROM chunks JOIN chunk_data ON chunk = id WHERE digest = ?";
                 let (chunk,): (Vec<u8>,) = turn.one(sql, [digest])?.ok_or_else(superseded)?;
+                if blake3::hash(&chunk).to_hex().as_str() != digest {
+                    let text =
+                        "part of a file is corrupt in the scheduler's state; restore its --state-dir from a backup";
+                    return Err(Failure::Refused("storage", text.into()));
+                }
                 bytes += chunk.len();
                 if bytes > 2 * PAGE_BYTES {
                     return Err(invalid("malformed request: it asks for too many chunks at once".into()));

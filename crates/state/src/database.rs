@@ -7,12 +7,15 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, OpenFlags, OptionalExtension};
 use scaler_protocol::{ClientId, random_u64};
 
 use crate::{apps, calls, chunks, code, dicts, objects, queues, receipts, secrets, volumes};
 
 const FILE: &str = "state.db";
+/// The content of volumes in a larger file is not checked at the start. Each read of it checks its hash.
+const WHOLLY_CHECKED_BYTES: i64 = 256 << 20;
+const SHRINKING_PAGES: i64 = 1 << 16;
 /// "Sclr", in the file's header.
 const APPLICATION_ID: i32 = 0x5363_6c72;
 /// Step N takes format N to format N + 1, and the format is the file's `user_version`. A released step never changes.
@@ -126,7 +129,9 @@ fn create(path: &Path, directory: &File) -> io::Result<()> {
     let draft = path.with_extension("new");
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
     let mut connection = Connection::open(&draft).map_err(io::Error::other)?;
-    connection.execute_batch("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;").map_err(io::Error::other)?;
+    connection
+        .execute_batch("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;")
+        .map_err(io::Error::other)?;
     migrate(&mut connection).map_err(io::Error::other)?;
     drop(connection);
     file.sync_all()?;
@@ -134,7 +139,7 @@ fn create(path: &Path, directory: &File) -> io::Result<()> {
     directory.sync_all()
 }
 
-/// Reads every page, and writes none.
+/// Reads the file through, and writes nothing.
 fn check(path: &Path) -> Result<(), OpenError> {
     let corrupt = |cause: String| OpenError::Corrupt(path.into(), cause);
     let escaped: String = path.as_os_str().as_encoded_bytes().iter().map(|byte| format!("%{byte:02x}")).collect();
@@ -152,9 +157,21 @@ fn check(path: &Path) -> Result<(), OpenError> {
     if format as usize > MIGRATIONS.len() {
         return Err(OpenError::Newer(path.into(), format as usize));
     }
-    match connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0)) {
-        Ok(verdict) if verdict == "ok" => Ok(()),
-        Ok(verdict) => Err(corrupt(verdict.replace('\n', " "))),
+    let verdict = || {
+        let is_small = number("page_count")?.saturating_mul(number("page_size")?) <= WHOLLY_CHECKED_BYTES;
+        let all = "SELECT quick_check FROM pragma_quick_check WHERE quick_check != 'ok'";
+        let most = "SELECT quick_check FROM sqlite_schema AS one, pragma_quick_check(one.name)
+                    WHERE type = 'table' AND name != 'chunk_data' AND quick_check != 'ok'";
+        connection.query_row(if is_small { all } else { most }, [], |row| row.get::<_, String>(0)).optional()
+    };
+    match verdict() {
+        Ok(None) => Ok(()),
+        Ok(Some(verdict)) => Err(corrupt(verdict.lines().take(2).collect::<Vec<_>>().join(" "))),
         Err(error) => Err(corrupt(error.to_string())),
     }
+}
+
+/// Gives some of the file's unused pages back to the disk.
+pub(crate) fn shrink(connection: &Connection) -> rusqlite::Result<()> {
+    connection.pragma(None, "incremental_vacuum", SHRINKING_PAGES, |_| Ok(()))
 }

@@ -47,6 +47,9 @@ impl Failure {
     pub fn into_reply(self, id: u64) -> Reply {
         let (refusal, fields) = match self {
             Self::Refused(kind, text) => (kind, text),
+            Self::Database(error) if error.sqlite_error_code() == Some(rusqlite::ErrorCode::DatabaseCorrupt) => {
+                ("storage", format!("the scheduler's state is corrupt: {error}; restore its --state-dir from a backup"))
+            }
             Self::Database(error) => (
                 "storage",
                 format!(

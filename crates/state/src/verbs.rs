@@ -42,7 +42,8 @@ pub(crate) fn sweep(turn: &mut Turn<'_>) -> Result<()> {
 pub(crate) fn collect(turn: &mut Turn<'_>) -> Result<()> {
     receipts::sweep(turn)?;
     code::collect(turn)?;
-    volumes::collect(turn)
+    volumes::collect(turn)?;
+    Ok(crate::database::shrink(turn.connection)?)
 }
 
 /// The client has gone for good.
