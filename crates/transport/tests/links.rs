@@ -113,8 +113,8 @@ async fn peers_keep_their_links_while_a_thousand_others_come_and_go() {
             tokio::join!(link.close(), server.next(&mut events));
         }
     }
-    for (mut link, peer) in staying {
-        server.send(peer, Recall { count: 1 });
-        assert_eq!(receive(&mut link, &mut server, 1).await, [Recall { count: 1 }.into()]);
+    for (link, peer) in &mut staying {
+        server.send(*peer, Recall { count: 1 });
+        assert_eq!(receive(link, &mut server, 1).await, [Recall { count: 1 }.into()]);
     }
 }
