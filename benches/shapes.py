@@ -142,6 +142,35 @@ def endless() -> None:
             print(f"| {mark:,} | {time.perf_counter() - start:.1f} | {memory_mib():.0f} |")
 
 
+def split() -> None:
+    def spent() -> dict[str, float]:
+        def seconds(*processes: psutil.Process) -> float:
+            return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+        _, scheduler, manager = sorted(psutil.Process().children(), key=lambda child: child.pid)
+        return {
+            "The caller": time.thread_time(),
+            "The client's thread": time.process_time() - time.thread_time(),
+            "Scheduler": seconds(scheduler),
+            "Manager": seconds(manager),
+            "Workers": seconds(*manager.children(recursive=True)),
+        }
+
+    with daemons("tcp") as client:
+        ways = {
+            "map": (2_000_000, lambda count: client.map(identity, range(count))),
+            "submit": (500_000, lambda count: [f.result() for f in [client.submit(identity, n) for n in range(count)]]),
+            "One at a time": (10_000, lambda count: [client.submit(identity, n).result() for n in range(count)]),
+        }
+        client.map(identity, range(100_000))
+        print("| µs of CPU for a task |", " | ".join(spent()), "|\n|---|---|---|---|---|---|")
+        for name, (count, run) in ways.items():
+            before = spent()
+            run(count)
+            cells = (f"{1e6 * (after - before[part]) / count:.2f}" for part, after in spent().items())
+            print(f"| {name} |", " | ".join(cells), "|")
+
+
 def monitors() -> None:
     ratios = []
     with daemons("tcp") as client:
@@ -156,7 +185,7 @@ def monitors() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (growth, endless, calls, payloads, monitors)}
+    tables = {table.__name__: table for table in (growth, endless, split, calls, payloads, monitors)}
     sys.stdout.reconfigure(line_buffering=True)
     for name in sys.argv[1:] or tables:
         tables[name]()
