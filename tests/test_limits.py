@@ -6,6 +6,7 @@ import scaler
 from jobs import echo
 
 
+@pytest.mark.alone
 @pytest.mark.timeout(600)  # A thousand processes start one after another, which takes a minute on idle cores.
 def test_nesting_past_the_limit_raises_in_the_deepest_task():
     def descend(depth):
