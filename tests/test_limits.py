@@ -11,7 +11,8 @@ from jobs import echo
 def test_nesting_past_the_limit_raises_in_the_deepest_task():
     def descend(depth):
         try:
-            future = scaler.Client().submit(descend, depth + 1)
+            # The usual heartbeats of a thousand clients leave an unoptimized build little time for anything else.
+            future = scaler.Client(heartbeat_interval_seconds=20).submit(descend, depth + 1)
         except RecursionError as error:
             return depth, str(error)
         return future.result()
