@@ -16,8 +16,7 @@ test: $(TEST)/pip
 	SETUPTOOLS_RUST_CARGO_PROFILE=dev $(TEST)/pip install --quiet . --group test
 	$(MAKE) lint
 	cargo test --workspace --exclude scaler-python --locked
-	$(TEST)/pytest --numprocesses 3 --dist worksteal -m "not alone"
-	$(TEST)/pytest -m alone
+	$(TEST)/pytest --numprocesses 3 --dist worksteal
 
 lint: $(TEST)/pip
 	$(TEST)/pip install --quiet --group test

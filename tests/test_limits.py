@@ -1,24 +1,30 @@
 """Passing a limit of docs/limits.md gets a clear refusal, and the client goes on."""
 
+import os
+import sys
+
 import pytest
 
 import scaler
 from jobs import echo
 
 
-@pytest.mark.alone
-@pytest.mark.timeout(600)  # A thousand processes start one after another, which takes a minute on idle cores.
-def test_nesting_past_the_limit_raises_in_the_deepest_task():
+def test_nesting_past_the_limit_raises_in_the_deepest_task(tmp_path):
+    # No task waits for its child, since that would take a thousand processes. The worker keeps the futures instead.
     def descend(depth):
+        kept = vars(sys).setdefault("kept", [])
+        if not kept:
+            kept.append(scaler.Client())
         try:
-            # The usual heartbeats of a thousand clients leave an unoptimized build little time for anything else.
-            future = scaler.Client(heartbeat_interval_seconds=20).submit(descend, depth + 1)
+            kept.append(kept[0].submit(descend, depth + 1))
         except RecursionError as error:
-            return depth, str(error)
-        return future.result()
+            verdict.write_text(f"{depth}: {error}")
 
+    verdict = tmp_path / "verdict"
+    os.mkfifo(verdict)
     with scaler.Client.local(1) as client:
-        assert client.submit(descend, 0).result() == (1000, "tasks may nest at most 1000 deep; use a graph or a loop")
+        client.submit(descend, 0).result()
+        assert verdict.read_text() == "1000: tasks may nest at most 1000 deep; use a graph or a loop"
 
 
 def test_small_inputs_that_add_up_past_the_limit_are_refused(client):
