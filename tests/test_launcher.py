@@ -16,11 +16,11 @@ from pathlib import Path
 import psutil
 import pytest
 
+from harness import PATIENCE_SECONDS, eventually, is_gone
 from scaler import Client
 
 COMMANDS = Path(sysconfig.get_path("scripts"))
 READY = "the stack is ready"
-PATIENCE_SECONDS = 60
 
 # A manager that misbehaves in ways that the real one does not.
 UNRULY_MANAGER = f"""#!{sys.executable}
@@ -36,20 +36,6 @@ while "FLOOD" in os.environ:
 while True:
     signal.pause()
 """
-
-
-def eventually(condition):
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.02)
-    return result
-
-
-def is_gone(process):
-    with suppress(psutil.NoSuchProcess):
-        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 def run(*arguments):
