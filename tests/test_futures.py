@@ -71,6 +71,8 @@ def test_futures_can_be_awaited(client, gate):
 
 def test_a_queued_task_that_is_cancelled_never_runs(lone, gate, tmp_path):
     running, queued = lone.submit(gate), lone.submit(note, tmp_path / "ran", "x")
+    # One that is cancelled before it leaves the client is never counted.
+    eventually(lambda: lone.status()["tasks"]["queued"] + lone.status()["tasks"]["running"] >= 2)
     assert queued.cancel()
     assert queued.cancel()
     eventually(lambda: lone.status()["tasks"]["canceled"] == 1)
