@@ -15,8 +15,6 @@ from scaler._modules import Bundle, LocalModules
 from scaler._wrappers import Place, Rebound, Serialized
 
 if TYPE_CHECKING:
-    import dis
-
     from scaler._serializer import Serializer
 
 _GLOBAL_OPERATIONS = {"LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
@@ -32,17 +30,19 @@ _UNCHANGING_CLASSES = {
 _KNOWN_CODES = 4096
 
 
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+def _operands(code: types.CodeType, operations: set[str]) -> Iterator[str]:
     import dis
 
-    yield from dis.get_instructions(code)
+    # Disassembling takes longer than all the rest of pickling, and most code has no `import`.
+    if not set(code.co_code[::2]).isdisjoint(map(dis.opmap.get, operations)):
+        yield from (step.argval for step in dis.get_instructions(code) if step.opname in operations)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)
+            yield from _operands(constant, operations)
 
 
 def global_names(code: types.CodeType) -> list[str]:
-    return sorted({step.argval for step in _instructions(code) if step.opname in _GLOBAL_OPERATIONS})
+    return sorted(set(_operands(code, _GLOBAL_OPERATIONS)))
 
 
 def is_imported_by_name(module: object) -> bool:
@@ -163,7 +163,7 @@ class FunctionPickler:
         if len(self._codes) > _KNOWN_CODES:
             self._codes.clear()
         self._codes.update(new)
-        imports = {step.argval for code in new for step in _instructions(code) if step.opname == "IMPORT_NAME"}
+        imports = {name for code in new for name in _operands(code, {"IMPORT_NAME"})}
         return parts, self._modules.bundle(imports, may_be_stale=bool(new))
 
     def describe(self, function: Callable[..., object]) -> tuple[str, list[tuple[int | None, str]]]:

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, rc::Rc, sync::Arc, time::Duration};
 
 use scaler_object_storage::{Remote, RemoteEvent};
 use scaler_protocol::{Address, ClientId, Ending, Message, Open, Opened, Outcome, Role, TaskStatus};
-use scaler_transport::{Link, LinkError, LinkEvent, LinkOptions};
+use scaler_transport::{Link, LinkError, LinkEvent, LinkOptions, Vigil};
 use tokio::time::Instant;
 
 use crate::{
@@ -70,7 +70,7 @@ impl Driver {
     async fn serve(&mut self) -> ClientError {
         let alarm = tokio::time::sleep(self.options.timeout);
         tokio::pin!(alarm);
-        let mut is_armed = true;
+        let (mut is_armed, mut vigil) = (true, Vigil::start());
         loop {
             let mut rang = false;
             tokio::select! {
@@ -91,6 +91,7 @@ impl Driver {
                 alarm.as_mut().reset(deadline);
                 is_armed = true;
             }
+            vigil.before_wait(self.ledger.unfinished() <= 1);
         }
     }
 

@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
-use futures::FutureExt;
+use futures::{FutureExt, TryStreamExt, stream::FuturesUnordered};
 use rustix::process::getppid;
 use scaler_config::{SchedulerConfig, Stack};
 use scaler_protocol::Address;
@@ -122,8 +122,10 @@ async fn run(request: Request, socket: &UnixStream) -> Result<()> {
         drop(stop_manager);
         Ok(())
     };
-    tokio::try_join!(scheduling, manager.run(manager_stops, || reply(socket, &ready)))?;
-    Ok(())
+    let managing = manager.run(manager_stops, || reply(socket, &ready));
+    // Unlike a join, this polls only the one that was woken.
+    let both = FuturesUnordered::from_iter([scheduling.boxed_local(), managing.boxed_local()]);
+    Ok(both.try_collect().await?)
 }
 
 /// A monitor port that nobody asked for is no reason to fail, and monitors find it through the main one.

@@ -28,6 +28,7 @@ pub struct Encoder {
     slots: Vec<Arc<Spec>>,
     slot_by_address: FxHashMap<usize, u8>,
     next_slot: u8,
+    latest_slot: u8,
 }
 
 impl Encoder {
@@ -42,7 +43,17 @@ impl Encoder {
     }
 
     /// The slot of this spec, and whether the other side has yet to learn it.
+    #[inline]
     pub(crate) fn slot_for(&mut self, spec: &Arc<Spec>) -> (u8, bool) {
+        if self.slots.get(usize::from(self.latest_slot)).is_some_and(|latest| Arc::ptr_eq(latest, spec)) {
+            return (self.latest_slot, false);
+        }
+        let (slot, is_new) = self.find_or_add(spec);
+        self.latest_slot = slot;
+        (slot, is_new)
+    }
+
+    fn find_or_add(&mut self, spec: &Arc<Spec>) -> (u8, bool) {
         let address = Arc::as_ptr(spec) as usize;
         if let Some(slot) = self.slot_by_address.get(&address) {
             return (*slot, false);
@@ -79,6 +90,7 @@ impl Decoder {
         Ok(Frame { received: reader.get_received(), messages: field!(read list, reader, decoder, messages) })
     }
 
+    #[inline]
     pub(crate) fn spec_in(&mut self, slot: u8, defined: Option<Arc<Spec>>) -> capnp::Result<Arc<Spec>> {
         let slot = usize::from(slot);
         if defined.is_some() {

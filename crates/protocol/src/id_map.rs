@@ -34,14 +34,17 @@ impl<T> IdMap<T> {
         self.len == 0
     }
 
+    #[inline]
     pub fn get(&self, id: TaskId) -> Option<&T> {
         self.pages.get(&(id.0 / PAGE))?.entries[(id.0 % PAGE) as usize].as_ref()
     }
 
+    #[inline]
     pub fn get_mut(&mut self, id: TaskId) -> Option<&mut T> {
         self.pages.get_mut(&(id.0 / PAGE))?.entries[(id.0 % PAGE) as usize].as_mut()
     }
 
+    #[inline]
     pub fn insert(&mut self, id: TaskId, value: T) {
         let page = self.pages.entry(id.0 / PAGE).or_insert_with(|| {
             self.spare.take().unwrap_or_else(|| Page { used: 0, entries: (0..PAGE).map(|_| None).collect() })
@@ -52,6 +55,7 @@ impl<T> IdMap<T> {
         }
     }
 
+    #[inline]
     pub fn remove(&mut self, id: TaskId) -> Option<T> {
         let page = self.pages.get_mut(&(id.0 / PAGE))?;
         let value = page.entries[(id.0 % PAGE) as usize].take()?;

@@ -25,6 +25,7 @@ macro_rules! records {
             impl $crate::record::Record for $name {
                 type Schema = $crate::schema::$file::[<$name:snake>]::Owned;
 
+                #[inline]
                 fn write(
                     &self,
                     mut builder: $crate::schema::$file::[<$name:snake>]::Builder<'_>,
@@ -33,6 +34,7 @@ macro_rules! records {
                     $($crate::record::field!(write $kind, builder, encoder, $field, self.$field);)*
                 }
 
+                #[inline]
                 fn read(
                     reader: $crate::schema::$file::[<$name:snake>]::Reader<'_>,
                     decoder: &mut $crate::Decoder,

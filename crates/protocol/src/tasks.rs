@@ -129,11 +129,13 @@ impl Spec {
 
 impl Task {
     /// A task with no inputs.
+    #[inline]
     pub fn new(id: TaskId, spec: Arc<Spec>, arguments: Value) -> Self {
         Self { id, run: RunId(0), spec, silent: false, derived: false, arguments, inputs: Vec::new() }
     }
 
     /// About how many bytes it adds to a frame, its spec aside.
+    #[inline]
     pub fn weight(&self) -> usize {
         let inputs: usize = self.inputs.iter().map(|input| 64 + input.value.inline().len()).sum();
         64 + self.arguments.inline().len() + inputs
@@ -157,6 +159,16 @@ impl Task {
         self.inputs.iter().filter_map(Input::dependency)
     }
 
+    /// Whether [`objects`](Self::objects) has any.
+    #[inline]
+    pub fn has_objects(&self) -> bool {
+        let is_stored = |value: &Value| matches!(value, Value::Stored(_));
+        is_stored(&self.arguments)
+            || is_stored(&self.spec.function)
+            || is_stored(&self.spec.modules)
+            || self.inputs.iter().any(|input| is_stored(&input.value))
+    }
+
     /// The stored objects that a worker needs in order to run it.
     pub fn objects(&self) -> impl Iterator<Item = Object> {
         let own = [&self.spec.function, &self.spec.modules, &self.arguments];
@@ -167,6 +179,7 @@ impl Task {
 impl Record for Task {
     type Schema = task::Owned;
 
+    #[inline]
     fn write(&self, mut builder: task::Builder<'_>, encoder: &mut Encoder) {
         builder.set_id(self.id.0);
         builder.set_run(self.run.0);
@@ -181,6 +194,7 @@ impl Record for Task {
         field!(write list, builder, encoder, inputs, self.inputs);
     }
 
+    #[inline]
     fn read(reader: task::Reader<'_>, decoder: &mut Decoder) -> capnp::Result<Self> {
         let defined = field!(read optional, reader, decoder, spec);
         Ok(Self {
@@ -235,6 +249,7 @@ impl Outcome {
     }
 
     /// About how many bytes it adds to a frame.
+    #[inline]
     pub fn weight(&self) -> usize {
         64 + self.value.inline().len() + self.text().len()
     }

@@ -23,15 +23,30 @@ impl Default for Blob {
 }
 
 impl From<&[u8]> for Blob {
-    #[inline]
+    #[inline(always)]
     fn from(bytes: &[u8]) -> Self {
         if bytes.len() > SMALL {
             return Self(Representation::Shared(bytes.into()));
         }
+        // A copy of unknown length would go through the stack, and moving the blob from there stalls the processor.
         let mut small = [0; SMALL];
-        small[..bytes.len()].copy_from_slice(bytes);
+        for (part, start) in small.chunks_mut(8).zip([0, 8, 16, 24]) {
+            part.copy_from_slice(&first_word(bytes.get(start..).unwrap_or_default()).to_le_bytes()[..part.len()]);
+        }
         Self(Representation::Small(bytes.len() as u8, small))
     }
+}
+
+/// The first eight bytes, with zeros for those that are missing.
+#[inline(always)]
+fn first_word(bytes: &[u8]) -> u64 {
+    if let Some(word) = bytes.first_chunk() {
+        return u64::from_le_bytes(*word);
+    }
+    if let (Some(low), Some(high)) = (bytes.first_chunk(), bytes.last_chunk()) {
+        return u64::from(u32::from_le_bytes(*low)) | u64::from(u32::from_le_bytes(*high)) << (8 * (bytes.len() - 4));
+    }
+    bytes.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte))
 }
 
 impl Deref for Blob {
@@ -72,7 +87,7 @@ impl Default for Value {
 }
 
 impl From<&[u8]> for Value {
-    #[inline]
+    #[inline(always)]
     fn from(bytes: &[u8]) -> Self {
         Self::Inline(bytes.into())
     }
@@ -100,5 +115,18 @@ impl Value {
     #[inline]
     pub fn size(&self) -> u64 {
         self.object().map_or(self.inline().len() as u64, |object| object.size)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_blob_of_any_length_holds_its_bytes() {
+        let bytes: Vec<u8> = (200..=255).collect();
+        for length in 0..bytes.len() {
+            assert_eq!(*Blob::from(&bytes[..length]), bytes[..length]);
+        }
     }
 }

@@ -17,6 +17,7 @@ mod server;
 mod tls;
 mod token;
 pub mod tunnel;
+mod vigil;
 
 #[cfg(test)]
 mod fuzz;
@@ -31,6 +32,7 @@ pub use listener::{Incoming, Listener};
 pub use private::{Endpoint as PrivateEndpoint, listen as listen_privately};
 pub use server::{Departure, Server, ServerEvent, ServerOptions};
 pub use token::{Token, TokenError};
+pub use vigil::Vigil;
 
 /// Silence is counted in ticks, so a process that was itself suspended blames nobody when it wakes.
 const TICK: Duration = Duration::from_millis(200);

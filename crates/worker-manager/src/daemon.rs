@@ -5,7 +5,7 @@ use std::{future::poll_fn, time::Duration};
 use scaler_config::ManagerConfig;
 use scaler_host::Meter;
 use scaler_protocol::{Address, ManagerReport, Message, Opened, WorkerStatus, human_bytes, printable};
-use scaler_transport::{Credentials, LinkError, LinkEvent};
+use scaler_transport::{Credentials, LinkError, LinkEvent, Vigil};
 use tokio::{sync::mpsc, time::Instant};
 
 use crate::{
@@ -93,6 +93,7 @@ impl Manager {
     async fn serve(&mut self, mut stops: mpsc::Receiver<()>, mut on_ready: impl FnMut()) -> Result<(), ManagerError> {
         let alarm = tokio::time::sleep_until(self.started);
         tokio::pin!(alarm);
+        let mut vigil = Vigil::start();
         loop {
             let (mut link_event, mut exit, mut storage_events, mut stop) = (None, None, Vec::new(), None);
             let Native { link, storage, processes, .. } = &mut self.agent.machine;
@@ -127,6 +128,7 @@ impl Manager {
             if alarm.is_elapsed() || deadline < alarm.deadline() {
                 alarm.as_mut().reset(deadline);
             }
+            vigil.before_wait(self.agent.has_at_most_one_task());
         }
     }
 

@@ -103,10 +103,7 @@ impl Machine for Native {
     }
 
     fn offer(&mut self, worker: WorkerNumber, tasks: Vec<Task>, unfinished: Range<u64>) {
-        let mut objects = FxHashSet::default();
-        for task in &tasks {
-            objects.extend(task.objects());
-        }
+        let objects: FxHashSet<_> = tasks.iter().filter(|task| task.has_objects()).flat_map(Task::objects).collect();
         let located = objects.into_iter().filter_map(|object| Some((object, self.cache.get(object.id)?.path()?)));
         let mut messages: Vec<Message> =
             located.map(|(object, path)| Have { object, path, ..Have::default() }.into()).collect();

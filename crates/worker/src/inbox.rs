@@ -44,6 +44,7 @@ impl Inbox {
     }
 
     /// The next task of the latest offer that has not been taken back. It must then be reported on.
+    #[inline]
     pub fn claim(&mut self) -> Option<Task> {
         self.tasks.find(|_| {
             self.next_number += 1;

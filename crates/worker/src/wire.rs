@@ -39,6 +39,7 @@ pub fn record_bytes([a, b, c, d, _]: [u8; HEADER_BYTES]) -> usize {
 }
 
 /// Takes the first record off the front of `bytes`.
+#[inline]
 pub fn take(bytes: &mut &[u8], decoder: &mut Decoder) -> io::Result<Record> {
     let cut_short = || io::Error::other("a record is cut short");
     let header = *bytes.first_chunk().ok_or_else(cut_short)?;

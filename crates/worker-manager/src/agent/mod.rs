@@ -121,6 +121,10 @@ impl<M: Machine> Agent<M> {
         self.workers.iter().any(|worker| worker.offered.len() > 1)
     }
 
+    pub fn has_at_most_one_task(&self) -> bool {
+        self.backlog.is_empty() && self.workers.iter().map(|worker| worker.offered.len()).sum::<usize>() <= 1
+    }
+
     /// Gives back what has not started, and takes no more.
     pub fn drain(&mut self) {
         self.draining = true;

@@ -35,7 +35,7 @@ impl Transfers {
 
 impl<M: Machine> Agent<M> {
     pub(super) fn enqueue(&mut self, task: Task) {
-        if task.objects().next().is_none() {
+        if !task.has_objects() {
             self.backlog.push_back(task)
         } else {
             self.transfers.unadmitted.push_back(task)
@@ -76,8 +76,11 @@ impl<M: Machine> Agent<M> {
         }
     }
 
+    #[inline]
     pub(super) fn unpin_objects_of(&mut self, task: &Task) {
-        task.objects().for_each(|object| self.machine.unpin(object.id));
+        if task.has_objects() {
+            task.objects().for_each(|object| self.machine.unpin(object.id));
+        }
     }
 
     /// Lets go of the tasks that no worker has been offered and that match, and returns their runs.
