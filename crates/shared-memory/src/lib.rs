@@ -2,6 +2,8 @@
 
 #[cfg(target_os = "linux")]
 mod desk;
+#[cfg(target_os = "linux")]
+mod filling;
 #[allow(unsafe_code)]
 mod mapping;
 #[cfg(target_os = "linux")]

@@ -50,13 +50,22 @@ impl Deref for PrivateCopy {
 }
 
 #[cfg(target_os = "linux")]
-pub(crate) use shared::Shared;
+pub(crate) use shared::{Shared, write_through_mapping};
 
 #[cfg(target_os = "linux")]
 mod shared {
     use std::{fs::File, io, sync::atomic::AtomicU64};
 
-    use memmap2::MmapRaw;
+    use memmap2::{Advice, MmapOptions, MmapRaw};
+
+    /// The file must be long enough already. It fails on kernels before 5.14.
+    pub(crate) fn write_through_mapping(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+        let map = MmapOptions::new().offset(offset).len(bytes.len()).map_raw(file)?;
+        // With the pages in place, a lack of memory is an error here and not a signal below.
+        map.advise(Advice::PopulateWrite)?;
+        Shared(map).write(0, bytes);
+        Ok(())
+    }
 
     /// Memory that another process reads and writes too. No reference to its plain bytes is ever made.
     pub(crate) struct Shared(MmapRaw);

@@ -11,6 +11,9 @@ use crate::{PrivateCopy, platform};
 
 /// Below this, reading costs less than the page faults of a mapping, and a process may have only so many mappings.
 const MAPPED_BYTES: u64 = 512 << 10;
+/// From this size on, a second thread helps to write an object.
+#[cfg(target_os = "linux")]
+const TWO_THREAD_BYTES: u64 = 32 << 20;
 
 /// An object that is being written. Nobody else can see it.
 pub struct Draft(Segment);
@@ -46,6 +49,16 @@ pub struct Segment {
 impl Segment {
     /// A new object with these parts, one after another.
     pub fn of(parts: &[&[u8]]) -> io::Result<Self> {
+        #[cfg(target_os = "linux")]
+        if let size @ TWO_THREAD_BYTES.. = parts.iter().map(|part| part.len() as u64).sum() {
+            let mut draft = Draft::new(ObjectId::fresh())?;
+            crate::filling::fill(&draft.0.file, parts)?;
+            draft.0.object.size = size;
+            // It cannot be sealed if a child that was forked meanwhile has one of the mappings.
+            if let Ok(segment) = draft.seal() {
+                return Ok(segment);
+            }
+        }
         let mut draft = Draft::new(ObjectId::fresh())?;
         parts.iter().try_for_each(|part| draft.append(part))?;
         draft.seal()
@@ -108,6 +121,16 @@ mod tests {
         assert_eq!(&*Segment::open(&path, segment.object()).unwrap().load().unwrap(), b"abc");
         assert!(Segment::open(&path, Object { id: ObjectId::fresh(), size: 3 }).is_err());
         assert!(Segment::open(&path, Object { size: 4, ..segment.object() }).is_err());
+    }
+
+    #[test]
+    fn parts_that_two_threads_write_arrive_in_order_and_sealed() {
+        let large = (0..251).collect::<Vec<u8>>().repeat(TWO_THREAD_BYTES as usize / 400);
+        let parts: [&[u8]; 5] = [b"odd", &large, b"", &large[7..], b"end"];
+
+        let segment = Segment::of(&parts).unwrap();
+
+        assert!(*Segment::open(&segment.path().unwrap(), segment.object()).unwrap().load().unwrap() == parts.concat());
     }
 
     #[test]
