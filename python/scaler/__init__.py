@@ -10,8 +10,6 @@ import importlib as _importlib
 import typing as _typing
 
 from scaler import _aliases, _native
-from scaler._client import Client, ClientView
-from scaler._cluster import Scheduler, SchedulerClusterCombo
 from scaler._errors import (
     AlreadyExistsError,
     ClientQuitException,
@@ -35,9 +33,6 @@ from scaler._errors import (
     TaskTimeoutError,
     WorkerDiedError,
 )
-from scaler._future import ProfileResult, ScalerFuture
-from scaler._reference import ObjectReference
-from scaler._serializer import Serializer
 
 if _typing.TYPE_CHECKING:
     from scaler._apps.app import App, enable_output
@@ -45,10 +40,15 @@ if _typing.TYPE_CHECKING:
     from scaler._apps.function import Function, is_local
     from scaler._apps.marks import batched, concurrent, enter, exit, method, parameter
     from scaler._apps.timing import Cron, Period, Retries
+    from scaler._client import Client, ClientView
+    from scaler._cluster import Scheduler, SchedulerClusterCombo
     from scaler._config import PolicyConfig, SchedulerConfig, SecurityConfig
     from scaler._environment import Image, Secret, Volume
     from scaler._environment.errors import ImageBuildError, IsolationError, SandboxTerminatedError, SandboxTimeoutError
+    from scaler._future import ProfileResult, ScalerFuture
+    from scaler._reference import ObjectReference
     from scaler._sandbox.sandbox import Probe, Sandbox
+    from scaler._serializer import Serializer
     from scaler._state.calls import FunctionCall
     from scaler._state.dicts import Dict
     from scaler._state.queues import Queue
@@ -122,8 +122,13 @@ __all__ = [
     "wsgi_app",
 ]
 
-# Imported on first use, so that `import scaler` is quick for the programs that use none of them.
+# Imported on first use, so that a program or a worker waits only for those that it needs.
 _HOMES = {
+    "_client": ("Client", "ClientView"),
+    "_cluster": ("Scheduler", "SchedulerClusterCombo"),
+    "_future": ("ProfileResult", "ScalerFuture"),
+    "_reference": ("ObjectReference",),
+    "_serializer": ("Serializer",),
     "_apps.app": ("App", "enable_output"),
     "_apps.classes": ("Cls",),
     "_apps.function": ("Function", "is_local"),

@@ -5,25 +5,21 @@ from __future__ import annotations
 import functools
 import itertools
 import os
-import sys
 import weakref
 from typing import TYPE_CHECKING, Any, Self
 
 from scaler import _connection, _native
-from scaler._arguments import as_input
 from scaler._cluster import SchedulerClusterCombo
 from scaler._connection import Connection, Route
 from scaler._errors import ClientQuitException
-from scaler._future import ScalerFuture
 from scaler._options import Checked, fields_of, instance, seconds, trusted_certificate
+from scaler._pickling import RUNTIME
 from scaler._reference import ObjectReference
 from scaler._serializer import DefaultSerializer, Serializer
 from scaler._submitter import Submitter
 
 if TYPE_CHECKING:
     from scaler._config import SecurityConfig
-
-RUNTIME = f"python{sys.version_info.major}.{sys.version_info.minor}"
 
 _DEFAULT_SERIALIZER = DefaultSerializer()
 _scopes = itertools.count()
@@ -153,6 +149,9 @@ class Client(Submitter):
         >>> client.submit(len, table).result()
         10000
         """
+        from scaler._arguments import as_input
+        from scaler._future import ScalerFuture
+
         label = instance("name", name, str) or f"<{type(obj).__qualname__}>"
         encoded = as_input(self._caller, obj, f"the object {label!r}", shared=True)
         if isinstance(encoded, _native.Handle):

@@ -5,13 +5,12 @@ from __future__ import annotations
 import os
 import sys
 import threading
-import traceback
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from scaler import _native
-from scaler._functions import FunctionPickler
+from scaler._outcomes import print_exception
 
 if TYPE_CHECKING:
     from scaler._reference import ObjectReference
@@ -59,6 +58,8 @@ def shared(route: Route) -> Connection:
 
 class Connection:
     def __init__(self, route: Route) -> None:
+        from scaler._functions import FunctionPickler
+
         access = known_clusters.get(route.address, Access(None, None, None))
         self.pickler = FunctionPickler()
         self.knows_durability = False
@@ -104,7 +105,7 @@ class Connection:
                     else:
                         print(text, end="", file=getattr(sys, kind), flush=True)
                 except (OSError, ValueError, Warning):
-                    traceback.print_exc(limit=0)
+                    print_exception(limit=0)
 
     def _notify(self) -> None:
         while (ended := self.native.next_announcements()) is not None:
@@ -119,7 +120,7 @@ class Connection:
                 if (callback := self._observed.pop(task, None)) is not None:
                     callback()
             except BaseException:  # Not even a callback that calls `sys.exit` may leave other futures unannounced.
-                traceback.print_exc()
+                print_exception()
 
     def close(self) -> None:
         self.native.close()

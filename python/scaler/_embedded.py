@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import json
 import os
 import re
@@ -69,8 +70,9 @@ def _ask(
     path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str) and not detached]
     request = {"label": label, "stack": "\n".join(lines), "python_path": path, "detached": detached}
     child.sendall(json.dumps(request).encode() + b"\n")
-    # Nearly every program is about to need it, and it loads while the cluster starts.
-    import cloudpickle  # noqa: F401
+    # Nearly every program is about to need these, and they load while the cluster starts.
+    for name in ("scaler._arguments", "scaler._functions", "cloudpickle"):
+        importlib.import_module(name)
 
     with child.makefile("rb") as replies:
         reply: dict[str, str] = json.loads(replies.readline() or '{"error": "the cluster ended as it was starting"}')

@@ -139,10 +139,11 @@ class FunctionPickler:
         self._modules = LocalModules()
         self._codes: set[types.CodeType] = set()
 
-    @staticmethod
-    def prepare() -> None:
-        _noting_pickler()
+    def prepare(self) -> None:
+        """Imports and builds all that the first function would have to wait for."""
+        _pickling.loads(b"".join(_pickling.dumps(lambda: len, pickler=functools.partial(_noting_pickler(), [], []))))
         global_names(name_of.__code__)
+        self.describe(name_of)
 
     def pickle(
         self, function: Any, serializer: Serializer | None, places: list[Place] | None

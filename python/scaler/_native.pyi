@@ -27,6 +27,9 @@ def fingerprint(value: object) -> tuple[bytes, list[object]] | None:
 def note_fork() -> None:
     """Marks the connections made so far as the parent's."""
 
+def prepare_connections() -> None:
+    """Does the work that only the first connection of a process, or of those that it forks, would."""
+
 def lineage() -> tuple[int, int] | None:
     """In a task: the identities of the client at the root of its nesting, and of the one that submitted it."""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import CancelledError
 from typing import Any
 
 from scaler import _errors, _pickling
@@ -48,6 +47,8 @@ def without_own_frames(error: BaseException) -> BaseException:
 
 def failure(ending: str, data: Any, text: str) -> Failure:
     if ending == "Cancelled":
+        from concurrent.futures import CancelledError
+
         return Failure(CancelledError())
     if ending != "Raised":
         return Failure(_ERRORS[ending](text))
@@ -135,3 +136,10 @@ def _rebuild(
     for name, value in state.items():
         object.__setattr__(error, name, value)
     return error
+
+
+def print_exception(limit: int | None = None) -> None:
+    """The one being handled, for where there is nobody to raise it to."""
+    import traceback
+
+    traceback.print_exc(limit)

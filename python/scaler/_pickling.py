@@ -13,6 +13,7 @@ import io
 import marshal
 import pickle
 import struct
+import sys
 import types
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 Part = bytes | bytearray | memoryview
 
+# Pickled code loads only in the same one.
+RUNTIME = f"python{sys.version_info.major}.{sys.version_info.minor}"
 # Errors that may come up while encoding a value, and are not the value's fault.
 PASSED_ON = (ScalerError, MemoryError, OSError)
 

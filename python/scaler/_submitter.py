@@ -7,9 +7,8 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
-from scaler import _graph, _maps, _native
-from scaler._functions import name_of
-from scaler._future import ScalerFuture
+import scaler
+from scaler import _maps, _native
 from scaler._options import Checked, Options
 from scaler._reference import ObjectReference
 
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from scaler._client import Client, ClientView
+    from scaler._future import ScalerFuture
     from scaler._state.calls import FunctionCall
     from scaler._state.operations import Operation
 
@@ -73,7 +73,7 @@ class Submitter(abc.ABC):
         """
         if fn is _BY_KEYWORD:
             fn = kwargs.pop("fn", None)
-        return ScalerFuture(self._client, self._caller.submit(fn, args, kwargs))
+        return scaler.ScalerFuture(self._client, self._caller.submit(fn, args, kwargs))
 
     @property
     def spawn(self) -> Operation[..., FunctionCall[Any]]:
@@ -97,7 +97,7 @@ class Submitter(abc.ABC):
         reserialize: bool = False,
     ) -> ScalerFuture[T]:
         """`submit`, on a worker that has the capabilities. `reserialize` has no effect, here or anywhere."""
-        return ScalerFuture(self._client, self._caller_for(capabilities).submit(fn, tuple(args), dict(kwargs)))
+        return scaler.ScalerFuture(self._client, self._caller_for(capabilities).submit(fn, tuple(args), dict(kwargs)))
 
     def map(
         self,
@@ -163,6 +163,8 @@ class Submitter(abc.ABC):
         return _maps.Run(self._client, _native.Batch(self._caller_for(needs), fn, ordered), arguments)
 
     def _bar(self, fn: object, iterables: Iterable[object]) -> object:
+        from scaler._functions import name_of
+
         return _maps.progress_bar(self._options.name or name_of(fn), iterables)
 
     def get(
@@ -181,11 +183,13 @@ class Submitter(abc.ABC):
         >>> client.get({"a": 2, "b": (pow, "a", 3), "c": (max, "a", "b")}, ["c"])
         {'c': 8}
         """
+        from scaler import _graph
+
         caller, keys = self._caller_for(capabilities), _graph.checked_keys(graph, keys)
         calls = [key for key in keys if _graph.is_call(graph[key])]
         submitted = _native.submit_graph(caller, graph if type(graph) is dict else dict(graph), calls)
         handles = dict(zip(calls, submitted, strict=True))
-        futures = {key: ScalerFuture[Any](self._client, handles[key]) for key in calls}
+        futures = {key: scaler.ScalerFuture[Any](self._client, handles[key]) for key in calls}
         for key in keys:
             if key not in futures:
                 futures[key] = self._future_of(caller, graph[key])
@@ -194,11 +198,11 @@ class Submitter(abc.ABC):
 
     def _future_of(self, caller: _native.Caller, value: object) -> ScalerFuture[Any]:
         """For a requested key that is no call."""
-        if isinstance(value, ScalerFuture):
+        if isinstance(value, scaler.ScalerFuture):
             return value
         if isinstance(value, ObjectReference):
             return self.submit(_itself, value)
-        future = ScalerFuture[Any](self._client, caller.finished())
+        future = scaler.ScalerFuture[Any](self._client, caller.finished())
         future._loaded = value
         return future
 

@@ -64,6 +64,11 @@ mod _native {
     }
 
     #[pyo3::pyfunction]
+    fn prepare_connections() {
+        scaler_transport::prepare();
+    }
+
+    #[pyo3::pyfunction]
     fn check_schedule(json: &str, now: i64) -> pyo3::PyResult<()> {
         let schedule = serde_json::from_str::<scaler_schedule::Schedule>(json).map_err(|error| error.to_string());
         schedule.and_then(|schedule| schedule.next(now, now)).map(drop).map_err(pyo3::exceptions::PyValueError::new_err)

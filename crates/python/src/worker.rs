@@ -33,8 +33,9 @@ const LOADED_BYTES: u64 = 1 << 30;
 /// How long an idle worker keeps objects mapped, which keeps their memory from being freed.
 const MAPPING_LINGER: Duration = Duration::from_secs(1);
 
-/// After this much idleness, a new worker imports what its first tasks did not need.
+/// A new worker imports what its first tasks did not need after this much idleness, or else at this age.
 const WARMING_DELAY: Duration = Duration::from_millis(50);
+const WARMING_AGE: Duration = Duration::from_millis(500);
 
 #[pyfunction]
 pub fn die_with_parent() -> std::io::Result<()> {
@@ -78,11 +79,16 @@ impl Worker {
             forks: context::forks(),
         };
         self.reporter.send(Capacity::default());
-        let (mut last_tidy, mut has_worked, mut is_warm) = (Instant::now(), false, false);
+        let born = Instant::now();
+        let (mut last_tidy, mut has_worked, mut is_warm, mut has_idled) = (born, false, false, false);
         loop {
             while let Some(task) = runner.inbox.claim() {
                 runner.run(&task)?;
                 has_worked = true;
+            }
+            if !is_warm && (has_idled || born.elapsed() >= WARMING_AGE) {
+                python!(py, "scaler._worker.runtime", "warm_up")?.call0()?;
+                is_warm = true;
             }
             if last_tidy.elapsed() >= tidy_interval {
                 if !std::mem::take(&mut has_worked) {
@@ -101,9 +107,7 @@ impl Worker {
             match py.detach(|| inbox.receive(patience))? {
                 Next::Offer => {}
                 Next::Lull => {
-                    if !std::mem::replace(&mut is_warm, true) {
-                        python!(py, "scaler._worker.runtime", "warm_up")?.call0()?;
-                    }
+                    has_idled = true;
                     runner.objects.unmap();
                     py.check_signals()?;
                 }

@@ -55,6 +55,12 @@ pub struct Credentials {
     pub tls_ca: Option<PathBuf>,
 }
 
+/// Does ahead of time what a process's first link would: the library compiles a pattern to read endpoints with.
+pub fn prepare() {
+    let _ = "ipc://any".parse::<zeromq::Endpoint>();
+    std::sync::LazyLock::force(&vigil::HAS_OTHER_CPUS);
+}
+
 fn ticker() -> tokio::time::Interval {
     let mut ticker = tokio::time::interval_at(tokio::time::Instant::now() + TICK, TICK);
     ticker.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);

@@ -17,7 +17,7 @@ const WINDOW: Duration = Duration::from_micros(300);
 const PENALTY: u32 = 8;
 const LONGEST_PENALTY: u32 = 1024;
 
-static HAS_OTHER_CPUS: LazyLock<bool> =
+pub(crate) static HAS_OTHER_CPUS: LazyLock<bool> =
     LazyLock::new(|| thread::available_parallelism().is_ok_and(|count| count.get() > 1));
 
 /// Decides from one thread's recent waits whether its next is worth a spin.

@@ -15,10 +15,11 @@ from scaler._apps.definition import Definition
 from scaler._apps.following import Follower
 from scaler._apps.function import call_options
 from scaler._apps.owner import located
-from scaler._client import RUNTIME, Client, ClientView
+from scaler._client import Client, ClientView
 from scaler._errors import NotFoundError, SchedulerError
 from scaler._functions import FunctionPickler
 from scaler._options import Checked
+from scaler._pickling import RUNTIME
 from scaler._state import spawning
 from scaler._state.requests import Request, ask
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from scaler import _connection, _native
 from scaler._apps import inputs, printing
-from scaler._client import RUNTIME
+from scaler._pickling import RUNTIME
 from scaler._worker.runtime import Runtime
 
 _NEVER_SECONDS = 2**31

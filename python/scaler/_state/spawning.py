@@ -7,11 +7,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from scaler import _modules, _native
-from scaler._client import RUNTIME, Client
+from scaler._client import Client
 from scaler._errors import InvalidError
 from scaler._functions import FunctionPickler
 from scaler._future import ScalerFuture
 from scaler._options import Checked
+from scaler._pickling import RUNTIME
 from scaler._reference import ObjectReference
 from scaler._state import values
 from scaler._state.clusters import warn_if_in_memory

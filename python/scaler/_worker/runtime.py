@@ -11,13 +11,11 @@ import os
 import signal
 import sys
 import time
-import traceback
 from collections.abc import Coroutine
 from typing import TYPE_CHECKING, Any
 
 from scaler import _classes, _connection, _native, _outcomes, _pickling
 from scaler._errors import ProcessorDiedError
-from scaler._functions import FunctionPickler
 from scaler._worker import spaces
 from scaler._worker.output import Relays
 from scaler._wrappers import Serialized, WithClasses
@@ -46,7 +44,7 @@ def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None
         if "preload" in settings:
             _preload(settings["preload"])
     except BaseException as error:
-        traceback.print_exc()
+        _outcomes.print_exception()
         worker.complain(_pickling.as_text(f"failed to preload {settings['preload']}: {type(error).__name__}: {error}"))
         return
     try:
@@ -71,10 +69,14 @@ def _runtime(trim_bytes: int, symphony_service: str | None) -> Runtime:
 
 @functools.cache
 def warm_up() -> None:
-    """Imports and builds what pickling needs. It is left until a quiet moment, so that a cluster starts sooner."""
-    FunctionPickler().describe(lambda: None)
+    """Imports and builds what pickling and nested tasks need. It is left for later, so that a cluster starts sooner."""
+    from scaler._functions import FunctionPickler
+
+    for name in ("scaler._client", "scaler._arguments"):
+        importlib.import_module(name)
     _pickling.dumps(lambda: None)
-    FunctionPickler.prepare()
+    FunctionPickler().prepare()
+    _native.prepare_connections()
 
 
 def _preload(specification: str) -> None:
@@ -136,6 +138,8 @@ class Runtime:
 
     def describe(self, error: BaseException, stage: str, name: str) -> tuple[list[_pickling.Part], str]:
         """The exception's pickle, and its traceback."""
+        import traceback
+
         place = f"on {os.uname().nodename}, in {sys.executable}"
         if isinstance(error, ModuleNotFoundError) and " (on " not in error.msg:
             error.msg = f"{error.msg} ({place})"

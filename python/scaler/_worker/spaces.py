@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import importlib.util
-import linecache
 import os
 import sys
 from collections.abc import Sequence
@@ -81,6 +80,8 @@ class Spaces:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
+        import linecache
+
         spec = module.__spec__
         if spec is not None and spec.origin is not None:
             # Compiled from the text, since a cached compilation can miss an edit made within the same second.

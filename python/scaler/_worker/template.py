@@ -5,6 +5,7 @@ It has imported the runtime and nothing of any user's, so a new worker costs one
 
 from __future__ import annotations
 
+import _socket  # `socket` would add a tenth to the time that a cluster takes to start.
 import contextlib
 import gc
 import importlib
@@ -12,13 +13,12 @@ import io
 import os
 import select
 import signal
-import socket
 import sys
-import traceback
 from typing import NoReturn
 
 from scaler import _native
-from scaler._client import RUNTIME
+from scaler._outcomes import print_exception
+from scaler._pickling import RUNTIME
 from scaler._worker import runtime
 
 # After this much quiet, it imports what later workers can then share.
@@ -35,7 +35,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(line_buffering=True, errors="backslashreplace")
-    control = socket.socket(fileno=os.dup(0))
+    control = _socket.socket(fileno=os.dup(0))
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), 0)
     # Otherwise a worker's first collection would copy every page that it shares with this process.
@@ -44,7 +44,7 @@ def main() -> None:
 
 
 class _Template:
-    def __init__(self, control: socket.socket, settings: dict[str, str]) -> None:
+    def __init__(self, control: _socket.socket, settings: dict[str, str]) -> None:
         self._control = control
         self._settings = settings
         self._numbers: dict[int, str] = {}
@@ -85,7 +85,8 @@ class _Template:
         self._control.send(text.encode())
 
     def _obey(self) -> bool:
-        packet, descriptors, _, _ = socket.recv_fds(self._control, 4096, 2)
+        packet, ancillary, _, _ = self._control.recvmsg(4096, _socket.CMSG_LEN(2 * 4))
+        descriptors = [descriptor for *_, data in ancillary for descriptor in memoryview(data).cast("i")]
         verb, number, devices = (*packet.decode().split(" "), "", "")[:3]
         if verb == "kill":
             _kill_trees([pid for pid, known in self._numbers.items() if known == number])
@@ -127,7 +128,7 @@ class _Template:
         except BrokenPipeError:
             pass  # The manager has gone.
         except BaseException:
-            traceback.print_exc()
+            print_exception()
         finally:
             os._exit(status)
 
