@@ -4,7 +4,7 @@ use std::{fmt, ops::Deref, sync::Arc};
 
 use crate::Object;
 
-const SMALL: usize = 30;
+const SMALL: usize = 24;
 
 /// Immutable bytes that are cheap to clone. The smallest need no allocation.
 #[derive(Clone)]
@@ -12,13 +12,18 @@ pub struct Blob(Representation);
 
 #[derive(Clone)]
 enum Representation {
-    Small(u8, [u8; SMALL]),
+    Small(u32, Words),
     Shared(Arc<[u8]>),
 }
 
+/// Whole words stay in registers as a blob is made and moved. Bytes would go through the stack, which stalls.
+#[derive(Clone, Default)]
+#[repr(align(8))]
+struct Words([u8; SMALL]);
+
 impl Default for Blob {
     fn default() -> Self {
-        Self(Representation::Small(0, [0; SMALL]))
+        Self(Representation::Small(0, Words::default()))
     }
 }
 
@@ -28,12 +33,11 @@ impl From<&[u8]> for Blob {
         if bytes.len() > SMALL {
             return Self(Representation::Shared(bytes.into()));
         }
-        // A copy of unknown length would go through the stack, and moving the blob from there stalls the processor.
         let mut small = [0; SMALL];
-        for (part, start) in small.chunks_mut(8).zip([0, 8, 16, 24]) {
-            part.copy_from_slice(&first_word(bytes.get(start..).unwrap_or_default()).to_le_bytes()[..part.len()]);
+        for (part, start) in small.chunks_mut(8).zip([0, 8, 16]) {
+            part.copy_from_slice(&first_word(bytes.get(start..).unwrap_or_default()).to_le_bytes());
         }
-        Self(Representation::Small(bytes.len() as u8, small))
+        Self(Representation::Small(bytes.len() as u32, Words(small)))
     }
 }
 
@@ -55,7 +59,7 @@ impl Deref for Blob {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Representation::Small(length, bytes) => &bytes[..usize::from(*length)],
+            Representation::Small(length, Words(bytes)) => &bytes[..*length as usize],
             Representation::Shared(bytes) => bytes,
         }
     }

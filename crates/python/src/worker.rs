@@ -82,15 +82,16 @@ impl Worker {
         let born = Instant::now();
         let (mut last_tidy, mut has_worked, mut is_warm, mut has_idled) = (born, false, false, false);
         loop {
+            let mut now = Instant::now();
             while let Some(task) = runner.inbox.claim() {
-                runner.run(&task)?;
+                now = runner.run(&task, now)?;
                 has_worked = true;
             }
-            if !is_warm && (has_idled || born.elapsed() >= WARMING_AGE) {
+            if !is_warm && (has_idled || now - born >= WARMING_AGE) {
                 python!(py, "scaler._worker.runtime", "warm_up")?.call0()?;
                 is_warm = true;
             }
-            if last_tidy.elapsed() >= tidy_interval {
+            if now - last_tidy >= tidy_interval {
                 if !std::mem::take(&mut has_worked) {
                     runner.objects = Objects::default();
                 }
@@ -141,8 +142,9 @@ struct Runner<'a, 'py> {
 type Failed = (PyErr, &'static str);
 
 impl<'py> Runner<'_, 'py> {
-    fn run(&mut self, task: &Task) -> PyResult<()> {
-        let (py, start) = (self.runtime.py(), Instant::now());
+    /// Returns when the next task may be taken to start, which spares reading the clock twice for each.
+    fn run(&mut self, task: &Task, start: Instant) -> PyResult<Instant> {
+        let py = self.runtime.py();
         self.seat.set_task(Some(task));
         let is_watched = task.spec.profile || task.spec.stream_output;
         if is_watched {
@@ -158,11 +160,12 @@ impl<'py> Runner<'_, 'py> {
             (detail.cpu_ns, detail.memory_peak_bytes) = self.runtime.call_method0(intern!(py, "end"))?.extract()?;
         }
         self.seat.set_task(None);
-        let duration_ns = start.elapsed().as_nanos() as u64;
+        let end = Instant::now();
+        let duration_ns = (end - start).as_nanos() as u64;
         let (ending, bytes) = match result {
             Ok(Bytes::Small(blob)) if !task.spec.profile => {
                 self.reporter.returned(task.run, duration_ns, &blob, self.inbox.next_number());
-                return Ok(());
+                return Ok(end);
             }
             Ok(bytes) => (Ending::Returned, bytes),
             Err((error, stage)) => {
@@ -179,7 +182,7 @@ impl<'py> Runner<'_, 'py> {
         let detail = (detail != Detail::default()).then(|| Arc::new(detail));
         self.reporter
             .send(Results { outcomes: vec![Outcome { duration_ns, detail, ..Outcome::new(task.run, ending, value) }] });
-        Ok(())
+        Ok(Instant::now())
     }
 
     #[inline]
