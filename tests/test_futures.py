@@ -6,12 +6,13 @@ import ctypes
 import os
 import queue
 import subprocess
+import threading
 import time
 
 import pytest
 
 import scaler
-from harness import eventually, is_gone
+from harness import PATIENCE_SECONDS, eventually, is_gone
 from jobs import echo, fail, note
 
 
@@ -212,3 +213,33 @@ def test_an_executor_keeps_the_standard_contract(lone, gate):
 
 async def _in_executor(executor):
     return await asyncio.get_running_loop().run_in_executor(executor, pow, 2, 3)
+
+
+def test_after_a_run_of_lone_tasks_a_future_still_ends_however_it_is_awaited(client, new_gate):
+    """Such a run has the caller's own thread do the client's I/O."""
+
+    def by_callback(future):
+        ended = threading.Event()
+        future.add_done_callback(lambda _: ended.set())
+        return ended.wait(PATIENCE_SECONDS)
+
+    def by_polling(future):
+        return eventually(future.done)
+
+    def on_another_thread(future):
+        with standard.ThreadPoolExecutor(1) as pool:
+            return pool.submit(future.result).result(PATIENCE_SECONDS)
+
+    def after_run(function, *args):
+        assert [client.submit(echo, n).result() for n in range(50)] == list(range(50))
+        return client.submit(function, *args)
+
+    for wait in (by_callback, by_polling, on_another_thread):
+        assert wait(after_run(echo, True))
+    with pytest.raises(TimeoutError):
+        (stuck := after_run(new_gate())).result(0.01)
+    stuck.cancel()
+    stuck = after_run(new_gate())
+    threading.Timer(0.001, client.disconnect).start()
+    with pytest.raises(standard.CancelledError):
+        stuck.result()

@@ -19,6 +19,7 @@ use scaler_transport::Credentials;
 
 use crate::{
     Call, ClientError, Function, Payload, Sink, Slot, Stream, Text, Ticket, Upload, driver,
+    helm::Helm,
     ledger::{Graph, News, Scope},
     mailbox::{Mailbox, Request},
 };
@@ -52,6 +53,7 @@ impl Reply {
 pub struct Client {
     id: ClientId,
     mailbox: Arc<Mailbox>,
+    helm: Arc<Helm>,
     next_task: AtomicU64,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
@@ -66,13 +68,10 @@ impl Client {
     /// the runs that are still going.
     pub fn start_as(id: ClientId, options: Options) -> io::Result<Self> {
         let mailbox = Arc::new(Mailbox::default());
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().enable_time().build()?;
-        let shared = mailbox.clone();
-        let thread = thread::Builder::new().name("scaler-client".into()).spawn(move || {
-            runtime.block_on(driver::run(id, options, shared));
-            runtime.shutdown_background();
-        })?;
-        Ok(Self { id, mailbox, next_task: AtomicU64::new(1), thread: Mutex::new(Some(thread)) })
+        let helm = Arc::new(Helm::new(driver::run(id, options, mailbox.clone()))?);
+        let shared = helm.clone();
+        let thread = thread::Builder::new().name("scaler-client".into()).spawn(move || shared.keep())?;
+        Ok(Self { id, mailbox, helm, next_task: AtomicU64::new(1), thread: Mutex::new(Some(thread)) })
     }
 
     pub fn id(&self) -> ClientId {
@@ -85,8 +84,21 @@ impl Client {
 
     /// Blocks until the condition holds, and returns false if the deadline comes first. The condition is one of
     /// `connected`, `has_room_or_wake_me` and those of slots and streams.
-    pub fn wait_until(&self, deadline: Instant, condition: impl FnMut() -> bool) -> bool {
-        self.mailbox.wait_until(deadline, condition)
+    pub fn wait_until(&self, deadline: Instant, mut condition: impl FnMut() -> bool) -> bool {
+        if self.helm.drive(deadline, &mut condition) {
+            return true;
+        }
+        let (start, is_lone) = (Instant::now(), self.mailbox.unfinished() == 1);
+        let holds = self.mailbox.wait_until(deadline, condition);
+        self.helm.note_wait(start.elapsed(), is_lone && holds);
+        holds
+    }
+
+    #[inline]
+    fn post(&self, request: Request) -> Result<bool, ClientError> {
+        let posted = self.mailbox.post(request);
+        self.helm.recall();
+        posted
     }
 
     /// Whether there is room for more tasks and uploads.
@@ -104,7 +116,11 @@ impl Client {
     /// Returns whether the caller should wait for room before it submits more.
     #[inline]
     pub fn submit(&self, id: TaskId, call: Call, sink: Sink, scope: Scope) -> Result<bool, ClientError> {
-        self.mailbox.post(Request::Submit(id, call, sink, scope))
+        let request = Request::Submit(id, call, sink, scope);
+        if self.helm.is_lent() && self.mailbox.unfinished() == 0 {
+            return self.helm.send(|| self.mailbox.post(request));
+        }
+        self.post(request)
     }
 
     /// Runs calls that each come after those that they read, and returns a slot for each of the distinct `outputs`.
@@ -124,21 +140,21 @@ impl Client {
             call.function = function.clone();
         }
         let outputs: Vec<_> = outputs.iter().map(|index| Slot::new(TaskId(first.0 + *index as u64))).collect();
-        self.mailbox.post(Request::Graph(Box::new(Graph { first, calls, outputs: outputs.clone() }), scope))?;
+        self.post(Request::Graph(Box::new(Graph { first, calls, outputs: outputs.clone() }), scope))?;
         Ok(outputs)
     }
 
     /// Starts to send an object to storage. The caller should then wait for room.
     pub fn upload(&self, segment: Segment, name: String) -> Result<Arc<Upload>, ClientError> {
         let upload = Upload::of_segment(segment, name, &self.mailbox.accounts);
-        self.mailbox.post(Request::Upload(upload.clone()))?;
+        self.post(Request::Upload(upload.clone()))?;
         Ok(upload)
     }
 
     /// A slot that ends when storage has the object, or has refused it.
     pub fn confirm(&self, upload: Arc<Upload>, scope: Scope) -> Result<Arc<Slot>, ClientError> {
         let slot = Slot::new(self.next_id());
-        self.mailbox.post(Request::Store(upload, slot.clone(), scope))?;
+        self.post(Request::Store(upload, slot.clone(), scope))?;
         Ok(slot)
     }
 
@@ -155,25 +171,25 @@ impl Client {
         let Some(interest) = slot.finish(Outcome::cancelled(slot.id).into()) else { return false };
         let observed = Vec::from_iter(interest.observed.then_some(slot.id));
         self.mailbox.publish(News { awaited: interest.awaited, observed, ..News::default() });
-        let _ = self.mailbox.post(Request::Cancel(slot.id));
+        let _ = self.post(Request::Cancel(slot.id));
         true
     }
 
     pub fn cancel_stream(&self, stream: Arc<Stream>) {
-        let _ = self.mailbox.post(Request::CancelStream(stream));
+        let _ = self.post(Request::CancelStream(stream));
     }
 
     /// A slot that ends when every task of the scope has.
     pub fn cancel_scope(&self, scope: Scope) -> Result<Arc<Slot>, ClientError> {
         let slot = Slot::new(self.next_id());
-        self.mailbox.post(Request::CancelScope(scope, slot.clone()))?;
+        self.post(Request::CancelScope(scope, slot.clone()))?;
         Ok(slot)
     }
 
     /// Sends a `Query` or a `Shutdown`.
     pub fn ask(&self, question: impl Into<Message>) -> Result<Reply, ClientError> {
         let (sender, receiver) = mpsc::channel();
-        self.mailbox.post(Request::Ask(Box::new((question.into(), sender))))?;
+        self.post(Request::Ask(Box::new((question.into(), sender))))?;
         Ok(Reply(receiver))
     }
 
@@ -181,7 +197,7 @@ impl Client {
     pub fn request(&self, verb: String, fields: String, values: Vec<Vec<u8>>) -> Result<Arc<Ticket>, ClientError> {
         let ticket = Ticket::new(self.next_id());
         let request = scaler_protocol::Request { id: ticket.slot.id.0, verb, fields, values, ..Default::default() };
-        self.mailbox.post(Request::State(Box::new(request), ticket.clone()))?;
+        self.post(Request::State(Box::new(request), ticket.clone()))?;
         Ok(ticket)
     }
 
@@ -211,7 +227,7 @@ impl Client {
 
     /// Cancels what is unfinished and says goodbye. It may be repeated.
     pub fn close(&self) {
-        let _ = self.mailbox.post(Request::Close);
+        let _ = self.post(Request::Close);
         let mut thread = self.thread.lock();
         let _ = thread.take().map(JoinHandle::join);
     }
@@ -219,6 +235,6 @@ impl Client {
 
 impl Drop for Client {
     fn drop(&mut self) {
-        let _ = self.mailbox.post(Request::Close);
+        let _ = self.post(Request::Close);
     }
 }

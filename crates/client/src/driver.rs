@@ -1,6 +1,6 @@
-//! The client's thread: links and a clock around the ledger.
+//! The client's loop: links and a clock around the ledger.
 
-use std::{collections::VecDeque, rc::Rc, sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use scaler_object_storage::{Remote, RemoteEvent};
 use scaler_protocol::{Address, ClientId, Ending, Message, Open, Opened, Outcome, Role, TaskStatus};
@@ -124,7 +124,7 @@ impl Driver {
         match request {
             Request::Submit(id, call, sink, scope) => self.ledger.submit(id, Work::Call(call), sink, scope),
             Request::Graph(graph, scope) => {
-                let graph = Rc::<crate::ledger::Graph>::from(graph);
+                let graph = Arc::<crate::ledger::Graph>::from(graph);
                 for slot in &graph.outputs {
                     self.ledger.submit(slot.id, Work::Node(graph.clone()), Sink::Slot(slot.clone()), scope);
                 }

@@ -6,6 +6,7 @@
 mod call;
 mod client;
 mod driver;
+mod helm;
 pub mod ledger;
 mod mailbox;
 mod outcome;

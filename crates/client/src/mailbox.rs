@@ -114,6 +114,11 @@ impl Mailbox {
         Ok(is_congested)
     }
 
+    /// How many calls have been submitted singly and have yet to end.
+    pub fn unfinished(&self) -> u64 {
+        self.inbox.lock().load.tasks
+    }
+
     pub fn wait_until(&self, deadline: Instant, mut condition: impl FnMut() -> bool) -> bool {
         let mut inbox = self.inbox.lock();
         if !inbox.requests.is_empty() && std::mem::take(&mut inbox.polled) {

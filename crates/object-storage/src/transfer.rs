@@ -9,7 +9,7 @@ use scaler_shared_memory::{Segment, machine_id};
 const WINDOW_BYTES: u64 = 4 * CHUNK_BYTES as u64;
 
 /// The bytes of an object, on the side that has them.
-pub trait Content {
+pub trait Content: Send + Sync {
     fn object(&self) -> Object;
     /// Where this machine's processes can open it, if they can.
     fn path(&self) -> Option<String>;

@@ -1,6 +1,6 @@
 //! A simulated caller around the real ledger: it submits at random, and knows what each outcome must be.
 
-use std::{collections::VecDeque, rc::Rc, sync::Arc};
+use std::{collections::VecDeque, sync::Arc};
 
 use fastrand::Rng;
 use scaler_client::{
@@ -159,7 +159,7 @@ impl SimulatedClient {
         }
         let wanted: Vec<_> = (0..size).filter(|index| *index == size - 1 || rng.u8(..3) == 0).collect();
         let outputs: Vec<_> = wanted.iter().map(|index| Slot::new(TaskId(first.0 + *index as u64))).collect();
-        let graph = Rc::new(Graph { first, calls, outputs });
+        let graph = Arc::new(Graph { first, calls, outputs });
         for (slot, index) in graph.outputs.iter().zip(wanted) {
             self.track(slot, Work::Node(graph.clone()), expected[index].clone());
         }

@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use tokio::{sync::Notify, task::JoinSet};
 
 /// The longest spin, and so the longest wait that counts as short.
-const WINDOW: Duration = Duration::from_micros(300);
+const WINDOW: Duration = Duration::from_micros(400);
 /// A spin in vain has to be made up for by this many short waits, and by twice as many if the last has not been.
 const PENALTY: u32 = 8;
-const LONGEST_PENALTY: u32 = 1024;
+const LONGEST_PENALTY: u32 = 64;
 
 pub(crate) static HAS_OTHER_CPUS: LazyLock<bool> =
     LazyLock::new(|| thread::available_parallelism().is_ok_and(|count| count.get() > 1));
@@ -121,6 +121,6 @@ mod tests {
 
     #[test]
     fn a_thread_gives_up_spinning_for_long_tasks_that_come_back_to_back() {
-        assert!(spins(&[20, 1_000], true) < 20);
+        assert!(spins(&[20, 1_000], true) < 100);
     }
 }

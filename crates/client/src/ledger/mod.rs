@@ -7,7 +7,7 @@ mod arrivals;
 mod graph;
 mod outbox;
 
-use std::{collections::VecDeque, rc::Rc, sync::Arc};
+use std::{collections::VecDeque, sync::Arc};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use scaler_protocol::{Cancel, Ending, IdMap, Message, ObjectId, Outcome, Release, TaskId};
@@ -31,7 +31,7 @@ pub enum Action {
 pub enum Work {
     Call(Call),
     /// One requested node of a graph.
-    Node(Rc<Graph>),
+    Node(Arc<Graph>),
     /// No task: it ends when this is in storage.
     Store(Arc<Upload>),
 }
