@@ -14,7 +14,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
@@ -104,32 +104,38 @@ def memory_mib() -> float:
     return sum(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
 
 
+def tree(count: int) -> Callable[[Client], bool]:
+    graph: dict[str, object] = {str(n): n for n in range(count + 1)}
+    graph |= {str(count + 1 + n): (operator.add, str(2 * n), str(2 * n + 1)) for n in range(count)}
+    return lambda client: client.get(graph, [str(2 * count)]) == {str(2 * count): count * (count + 1) // 2}
+
+
+def chain(count: int) -> Callable[[Client], bool]:
+    graph = {"0": 0} | {str(n + 1): (operator.add, str(n), 1) for n in range(count)}
+    return lambda client: client.get(graph, [str(count)]) == {str(count): count}
+
+
+def futures(count: int) -> Callable[[Client], bool]:
+    total = count * (count - 1) // 2
+    return lambda client: sum(f.result() for f in [client.submit(identity, n) for n in range(count)]) == total
+
+
+def seconds_and_mib(work: Callable[[int], Callable[[Client], bool]], count: int) -> tuple[float, float]:
+    run = work(count)
+    with Client.local(2) as client:
+        client.map(time.sleep, [0.3] * 4)
+        start = time.perf_counter()
+        assert run(client)
+        return time.perf_counter() - start, memory_mib()
+
+
 def growth() -> None:
-    def tree(client: Client, count: int) -> None:
-        graph: dict[str, object] = {str(n): n for n in range(count + 1)}
-        graph |= {str(count + 1 + n): (operator.add, str(2 * n), str(2 * n + 1)) for n in range(count)}
-        assert client.get(graph, [str(2 * count)]) == {str(2 * count): sum(range(count + 1))}
-
-    def chain(client: Client, count: int) -> None:
-        graph = {"0": 0} | {str(n + 1): (operator.add, str(n), 1) for n in range(count)}
-        assert client.get(graph, [str(count)]) == {str(count): count}
-
-    def futures(client: Client, count: int) -> None:
-        assert sum(f.result() for f in [client.submit(identity, n) for n in range(count)]) == sum(range(count))
-
-    print("| Work | Count | Seconds | Peak MiB, all processes |\n|---|---|---|---|")
-    for work, count in ((futures, 100_000), (tree, 100_000), (chain, 10_000)):
-        for size in (count, 10 * count):
-            if os.fork() == 0:
-                with Client.local(2) as client:
-                    start = time.perf_counter()
-                    work(client, size)
-                    print(
-                        f"| {work.__name__} | {size:,} | {time.perf_counter() - start:.2f} | {memory_mib():.0f} |",
-                        flush=True,
-                    )
-                os._exit(0)
-            os.wait()
+    print("| Work | Seconds | Peak MiB, all processes | Ten times as much: seconds | Peak MiB |\n|---|---|---|---|---|")
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
+        for work, count in ((futures, 100_000), (tree, 100_000), (chain, 10_000)):
+            pairs = [[fresh.submit(seconds_and_mib, work, n).result() for n in (count, 10 * count)] for _ in range(5)]
+            figures = map(statistics.median, zip(*(small + large for small, large in pairs), strict=True))
+            print("| {}, {:,} | {:.2f} | {:.0f} | {:.2f} | {:.0f} |".format(work.__name__, count, *figures))
 
 
 def endless() -> None:
