@@ -54,6 +54,19 @@ def test_keywords_arrive_as_keywords(client):
     assert client.submit(fn=echo, value=5).result() == 5
 
 
+@pytest.mark.parametrize("wrap", [echo, functools.partial], ids=["plain", "wrapped"])
+def test_only_parameters_without_a_default_need_an_argument(client, wrap):
+    def every_kind(a, /, b, c=3, *rest, d, e=5, **others):
+        local = (a, b, c, rest, d, e, others)
+        return local
+
+    function = wrap(every_kind)
+    assert client.submit(function, 1, b=2, d=4).result() == (1, 2, 3, (), 4, 5, {})
+    for missing, args, kwargs in [("a", (), {"b": 2, "d": 4}), ("b", (1,), {"d": 4}), ("d", (1, 2, 3, 4), {})]:
+        with pytest.raises(TypeError, match=f"missing the required argument '{missing}'"):
+            client.submit(function, *args, **kwargs)
+
+
 def test_a_missing_argument_is_refused_at_the_call(client):
     with pytest.raises(TypeError, match="'b'"):
         client.submit(lambda a, b, c=1: None, 1)

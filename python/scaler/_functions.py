@@ -132,6 +132,14 @@ def name_of(function: Any) -> str:
     return _pickling.as_text(name or type(function).__qualname__).rpartition("<locals>.")[2]
 
 
+def _required_by_code(function: types.FunctionType) -> list[tuple[int | None, str]]:
+    """What `inspect` would find, far sooner."""
+    code = function.__code__
+    positional = code.co_varnames[: max(code.co_argcount - len(function.__defaults__ or ()), 0)]
+    keywords = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
+    return [*enumerate(positional), *((None, name) for name in keywords if name not in (function.__kwdefaults__ or ()))]
+
+
 class FunctionPickler:
     """Prepares the functions of one connection."""
 
@@ -139,11 +147,11 @@ class FunctionPickler:
         self._modules = LocalModules()
         self._codes: set[types.CodeType] = set()
 
-    def prepare(self) -> None:
+    @staticmethod
+    def prepare() -> None:
         """Imports and builds all that the first function would have to wait for."""
         _pickling.loads(b"".join(_pickling.dumps(lambda: len, pickler=functools.partial(_noting_pickler(), [], []))))
         global_names(name_of.__code__)
-        self.describe(name_of)
 
     def pickle(
         self, function: Any, serializer: Serializer | None, places: list[Place] | None
@@ -169,6 +177,8 @@ class FunctionPickler:
 
     def describe(self, function: Callable[..., object]) -> tuple[str, list[tuple[int | None, str]]]:
         """Its name, and each parameter that needs an argument: its position, if it has one, and its name."""
+        if type(function) is types.FunctionType and not vars(function):
+            return name_of(function), _required_by_code(function)
         import inspect
 
         try:

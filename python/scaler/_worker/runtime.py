@@ -75,7 +75,7 @@ def warm_up() -> None:
     for name in ("scaler._client", "scaler._arguments"):
         importlib.import_module(name)
     _pickling.dumps(lambda: None)
-    FunctionPickler().prepare()
+    FunctionPickler.prepare()
     _native.prepare_connections()
 
 
