@@ -37,10 +37,12 @@ impl Daemon {
         let mut next = first.or_else(|| self.state.notices.try_recv().ok());
         while let Some(notice) = next {
             match notice {
-                Notice::Reply(peer, reply) => {
-                    let message = Message::from(reply);
-                    self.reports.sent.count(&message);
-                    self.server.send(peer, message);
+                Notice::Replies(replies) => {
+                    for (peer, reply) in replies {
+                        let message = Message::from(reply);
+                        self.reports.sent.count(&message);
+                        self.server.send(peer, message);
+                    }
                 }
                 Notice::App(name, functions) => {
                     self.web.set_app(&name, &functions);

@@ -60,7 +60,8 @@ enum Event {
 
 /// What the scheduler must know or do, in order.
 pub enum Notice {
-    Reply(PeerId, Reply),
+    /// One transaction's leave together, so that nothing that one of them sets off can overtake another.
+    Replies(Vec<(PeerId, Reply)>),
     /// An app's functions have changed. With none, it has stopped.
     App(String, Vec<Deployed>),
     /// The client that runs spawned calls.

@@ -7,7 +7,7 @@ use std::{
 };
 
 use rustc_hash::FxHashMap;
-use scaler_protocol::{ClientId, Reply};
+use scaler_protocol::{ClientId, PeerId, Reply};
 use serde::Deserialize;
 use tokio::sync::mpsc::UnboundedSender;
 
@@ -194,11 +194,13 @@ impl Service {
         let found =
             fields(&asker.request).ok().and_then(|Withdraw { request }| self.waiting.remove((asker.client, request)));
         if let Some(Asked { peer, request, .. }) = found {
-            let _ = self
-                .outbox
-                .send(Notice::Reply(peer, Failure::Refused("withdrawn", String::new()).into_reply(request.id)));
+            self.reply(peer, Failure::Refused("withdrawn", String::new()).into_reply(request.id));
         }
-        let _ = self.outbox.send(Notice::Reply(asker.peer, Reply { id: asker.request.id, ..Reply::default() }));
+        self.reply(asker.peer, Reply { id: asker.request.id, ..Reply::default() });
+    }
+
+    fn reply(&self, peer: PeerId, reply: Reply) {
+        let _ = self.outbox.send(Notice::Replies(vec![(peer, reply)]));
     }
 
     /// Does the jobs in one transaction, or if that fails, each in its own, so that only those at fault fail.
@@ -218,7 +220,7 @@ impl Service {
             match (self.attempt(std::slice::from_ref(&job), false), job) {
                 (Ok(results), _) => jobs.extend(self.finish(results).into_iter().map(Job::Signal)),
                 (Err(failure), Job::Request(Asked { peer, request, .. })) => {
-                    let _ = self.outbox.send(Notice::Reply(peer, failure.into_reply(request.id)));
+                    self.reply(peer, failure.into_reply(request.id));
                 }
                 (Err(failure), job) => {
                     if self.postponed.is_empty() {
@@ -297,9 +299,13 @@ impl Service {
     /// Returns the signals that are left.
     fn finish(&mut self, results: Results) -> Vec<Topic> {
         results.effects.into_iter().for_each(|effect| self.apply(effect));
+        let mut replies = Vec::new();
         for (asked, reply) in results.replies {
             self.waiting.remove(asked.key());
-            let _ = self.outbox.send(Notice::Reply(asked.peer, reply));
+            replies.push((asked.peer, reply));
+        }
+        if !replies.is_empty() {
+            let _ = self.outbox.send(Notice::Replies(replies));
         }
         results.waits.into_iter().for_each(|(topic, asked)| self.waiting.add(topic, asked));
         self.next_sweep = results.next_sweep;
