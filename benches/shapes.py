@@ -153,7 +153,8 @@ def split() -> None:
         def seconds(*processes: psutil.Process) -> float:
             return sum(sum(process.cpu_times()[:2]) for process in processes)
 
-        _, scheduler, manager = sorted(psutil.Process().children(), key=lambda child: child.pid)
+        by_command = {Path(child.cmdline()[0]).name: child for child in psutil.Process().children()}
+        scheduler, manager = by_command["scaler_scheduler"], by_command["scaler_worker_manager"]
         return {
             "The caller": time.thread_time(),
             "The client's thread": time.process_time() - time.thread_time(),
