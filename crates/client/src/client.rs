@@ -140,7 +140,7 @@ impl Client {
             call.function = function.clone();
         }
         let outputs: Vec<_> = outputs.iter().map(|index| Slot::new(TaskId(first.0 + *index as u64))).collect();
-        self.post(Request::Graph(Box::new(Graph { first, calls, outputs: outputs.clone() }), scope))?;
+        self.post(Request::Graph(Arc::new(Graph { first, calls, outputs: outputs.clone() }), scope))?;
         Ok(outputs)
     }
 

@@ -124,7 +124,6 @@ impl Driver {
         match request {
             Request::Submit(id, call, sink, scope) => self.ledger.submit(id, Work::Call(call), sink, scope),
             Request::Graph(graph, scope) => {
-                let graph = Arc::<crate::ledger::Graph>::from(graph);
                 for slot in &graph.outputs {
                     self.ledger.submit(slot.id, Work::Node(graph.clone()), Sink::Slot(slot.clone()), scope);
                 }

@@ -31,7 +31,7 @@ pub(crate) type Answer = mpsc::Sender<Result<Message, ClientError>>;
 
 pub(crate) enum Request {
     Submit(TaskId, Call, Sink, Scope),
-    Graph(Box<Graph>, Scope),
+    Graph(Arc<Graph>, Scope),
     Upload(Arc<Upload>),
     Store(Arc<Upload>, Arc<Slot>, Scope),
     Cancel(TaskId),

@@ -1,4 +1,4 @@
-//! Fills a large file from two threads. Most of the time goes on getting fresh pages, which two do twice as fast.
+//! Fills a large file from two threads. Most of the time goes on getting fresh pages, which two can do at once.
 
 use std::{
     fs::File,

@@ -5,7 +5,7 @@ It has imported the runtime and nothing of any user's, so a new worker costs one
 
 from __future__ import annotations
 
-import _socket  # `socket` would add a tenth to the time that a cluster takes to start.
+import _socket  # `socket` would add milliseconds to every cluster's start.
 import contextlib
 import gc
 import importlib

@@ -35,7 +35,7 @@ impl Transfers {
 
 impl<M: Machine> Agent<M> {
     pub(super) fn enqueue(&mut self, task: Task) {
-        if !task.has_objects() { self.backlog.push_back(task) } else { self.transfers.unadmitted.push_back(task) }
+        if task.has_objects() { self.transfers.unadmitted.push_back(task) } else { self.backlog.push_back(task) }
     }
 
     pub(super) fn admit_fetches(&mut self) {
