@@ -1,6 +1,7 @@
 //! When a scheduled function next runs. Times are milliseconds since the epoch.
 
-use croner::Cron;
+mod pattern;
+
 use jiff::{Span, Timestamp, tz::TimeZone};
 use serde::{Deserialize, Serialize};
 
@@ -26,15 +27,7 @@ impl Schedule {
             Self::Cron { pattern, timezone } => {
                 let zone = TimeZone::get(timezone)
                     .map_err(|_| format!("{timezone:?} is not a time zone; write it like Europe/Paris"))?;
-                let remedy = "write a minute, an hour, a day, a month and a weekday, like \"0 9 * * 1-5\"";
-                let words = pattern.split_whitespace().count();
-                if words != 5 && !pattern.trim().starts_with('@') {
-                    return Err(format!("the cron pattern {pattern:?} has {words} fields; {remedy}"));
-                }
-                let cron: Cron = pattern
-                    .trim()
-                    .parse()
-                    .map_err(|error| format!("{pattern:?} is not a cron pattern: {error}; {remedy}"))?;
+                let cron = pattern::parse(pattern)?;
                 let next =
                     cron.find_next_occurrence(&instant(now - now.rem_euclid(1000))?.to_zoned_datetime(zone), false);
                 Ok(next.map_err(|_| format!("the cron pattern {pattern:?} never comes"))?.timestamp().as_millisecond())
@@ -84,7 +77,49 @@ mod tests {
     #[test]
     fn an_hourly_pattern_keeps_its_pace_when_the_clocks_go_back() {
         let expected = ["2026-11-01T05:00:00Z", "2026-11-01T06:00:00Z", "2026-11-01T07:00:00Z"];
-        assert_eq!(in_new_york("0 * * * *", "2026-11-01T04:30Z", 3), expected);
+        for pattern in ["0 * * * *", "0 0-23 * * *", "0 */1 * * *", "@hourly"] {
+            assert_eq!(in_new_york(pattern, "2026-11-01T04:30Z", 3), expected, "{pattern}");
+        }
+    }
+
+    #[test]
+    fn several_times_of_day_each_run_once_as_the_clocks_change_however_they_are_spelled() {
+        for pattern in ["30 2,14 * * *", "30 2-14/12 * * *", "30 2/12 * * *"] {
+            let expected = ["2026-03-08T07:00:00Z", "2026-03-08T18:30:00Z"];
+            assert_eq!(in_new_york(pattern, "2026-03-08T00:00Z", 2), expected, "{pattern}");
+        }
+        for pattern in ["30 1,13 * * *", "30 1-13/12 * * *", "30 1/12 * * *"] {
+            let expected = ["2026-11-01T05:30:00Z", "2026-11-01T18:30:00Z"];
+            assert_eq!(in_new_york(pattern, "2026-11-01T00:00Z", 2), expected, "{pattern}");
+        }
+    }
+
+    #[test]
+    fn several_times_in_a_skipped_hour_give_one_run_and_in_a_repeated_hour_one_each() {
+        let spring = ["2026-03-08T07:00:00Z", "2026-03-09T06:00:00Z"];
+        assert_eq!(in_new_york("*/30 2 * * *", "2026-03-08T00:00Z", 2), spring);
+        let autumn = ["2026-11-01T05:00:00Z", "2026-11-01T05:30:00Z", "2026-11-02T06:00:00Z"];
+        assert_eq!(in_new_york("*/30 1 * * *", "2026-11-01T00:00Z", 3), autumn);
+    }
+
+    #[test]
+    fn a_start_with_a_step_and_a_range_that_wraps_mean_their_lists() {
+        for (pattern, listed) in [
+            ("0/15 * * * *", "0,15,30,45 * * * *"),
+            ("58-1 0 * * *", "0,1,58,59 0 * * *"),
+            ("0 21-4/2,12 * * *", "0 1,3,12,21,23 * * *"),
+            ("0 0 30-2 * *", "0 0 1,2,30,31 * *"),
+            ("0 0 1 nov-Feb *", "0 0 1 1,2,11,12 *"),
+            ("0 0 * * FRI-MON", "0 0 * * 0,1,5,6"),
+            ("0 0 * * 5-2/2", "0 0 * * 0,2,5"),
+            ("0 0 * * 7-1", "0 0 * * 0,1"),
+            ("0 0 * * FRI-SUN", "0 0 * * 5-7"),
+            ("0 0 1-7 * +SAT-MON", "0 0 1-7 * +0,1,6"),
+            ("@weekly", "0 0 * * 0"),
+        ] {
+            let [found, expected] = [pattern, listed].map(|pattern| in_new_york(pattern, "2026-01-01T00:00Z", 20));
+            assert_eq!((found.len(), found), (20, expected), "{pattern}");
+        }
     }
 
     #[test]
@@ -98,7 +133,7 @@ mod tests {
 
     #[test]
     fn a_pattern_that_is_malformed_or_never_comes_is_refused() {
-        for pattern in ["", "* * * *", "61 * * * *", "0 0 30 2 *"] {
+        for pattern in ["", "* * * *", "61 * * * *", "0 0 30 2 *", "61-2 * * * *", "5-1/0 * * * *", "0 0 * * 8-1"] {
             assert_eq!(in_new_york(pattern, "2026-01-01T00:00Z", 1), [""; 0], "{pattern}");
         }
     }
