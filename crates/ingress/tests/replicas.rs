@@ -3,7 +3,7 @@
 use std::{
     cell::Cell,
     io::{BufRead, BufReader, Read, Write},
-    net::TcpStream,
+    net::{Shutdown, TcpStream},
     os::unix::net::{UnixListener, UnixStream},
     sync::mpsc::{Receiver, channel},
     thread,
@@ -68,10 +68,13 @@ impl Stage {
     }
 
     fn ask(&self, method: &str, path: &str) -> TcpStream {
+        self.send(&format!("{method} /app/f{path} HTTP/1.1\r\nHost: here\r\nConnection: close\r\n\r\n"))
+    }
+
+    fn send(&self, request: &str) -> TcpStream {
         let mut visitor = TcpStream::connect(("127.0.0.1", self.ingress.http_address().port)).unwrap();
         visitor.set_read_timeout(Some(PATIENCE)).unwrap();
-        let head = format!("{method} /app/f{path} HTTP/1.1\r\nHost: here\r\nConnection: close\r\n\r\n");
-        visitor.write_all(head.as_bytes()).unwrap();
+        visitor.write_all(request.as_bytes()).unwrap();
         visitor
     }
 
@@ -89,21 +92,27 @@ impl App {
     }
 }
 
-fn expect_on(connection: &UnixStream, request: &str) {
+/// Returns the lines of the request's head.
+fn expect_on(connection: &UnixStream, request: &str) -> Vec<String> {
     connection.set_read_timeout(Some(PATIENCE)).unwrap();
     let lines = BufReader::new(connection).lines().map(Result::unwrap);
     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
     assert_eq!(head[0], format!("{request} HTTP/1.1"));
+    head
 }
 
 fn answer(mut connection: &UnixStream) {
     connection.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok").unwrap();
 }
 
-fn status(mut visitor: TcpStream) -> u16 {
+fn response(mut visitor: TcpStream) -> String {
     let mut response = String::new();
     visitor.read_to_string(&mut response).unwrap();
-    response.split(' ').nth(1).unwrap().parse().unwrap()
+    response
+}
+
+fn status(visitor: TcpStream) -> u16 {
+    response(visitor).split(' ').nth(1).unwrap().parse().unwrap()
 }
 
 #[test]
@@ -231,4 +240,96 @@ fn a_replica_gets_no_request_until_its_container_serves() {
     stage.ingress.set_serving(POOL, 1, true);
     answer(&app.expect("GET /late"));
     assert_eq!(status(visitor), 200);
+}
+
+#[test]
+fn a_visitor_that_has_finished_sending_gets_its_answers() {
+    let stage = Stage::new(route());
+    let first = "POST /app/f/1 HTTP/1.1\r\nHost: here\r\nContent-Length: 0\r\n\r\n";
+    let visitor = stage.send(&format!("{first}GET /app/f/2 HTTP/1.1\r\nHost: here\r\n\r\n"));
+    visitor.shutdown(Shutdown::Write).unwrap();
+    // The first byte shows that the ingress has seen the end of the input.
+    assert_eq!(visitor.peek(&mut [0]).unwrap(), 1);
+
+    let app = stage.app(true);
+    let connection = app.expect("POST /1");
+    answer(&connection);
+    expect_on(&connection, "GET /2");
+    answer(&connection);
+
+    let response = response(visitor);
+    assert!(response.starts_with("HTTP/1.1 200 OK\r\n") && response.ends_with("\r\n\r\nok"), "{response}");
+    assert!(response.contains("\r\n\r\nokHTTP/1.1 200 OK\r\n"), "{response}");
+}
+
+#[test]
+fn a_visitor_that_leaves_a_silent_stream_frees_its_place() {
+    let stage = Stage::new(route());
+    let app = stage.app(true);
+    let visitor = stage.ask("GET", "");
+    let mut connection = app.expect("GET /");
+    connection.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 100\r\n\r\nbegun\n").unwrap();
+
+    // With nothing left unread, closing sends no reset.
+    assert!(BufReader::new(visitor).lines().any(|line| line.unwrap() == "begun"));
+
+    assert_eq!(connection.read(&mut [0]).unwrap(), 0);
+}
+
+#[test]
+fn a_request_with_no_single_host_or_with_a_coding_that_is_not_understood_is_refused() {
+    let stage = Stage::new(Route { hold: Duration::from_millis(10), ..route() });
+    let status_of = |head: &str| status(stage.send(&format!("{head}\r\nConnection: close\r\n\r\n")));
+
+    for headers in ["Accept: */*", "Host: a\r\nHost: b", "Host: a/b", "Host: me@a", "Host: a b", "Host: a:b"] {
+        assert_eq!(status_of(&format!("GET /app/f HTTP/1.1\r\n{headers}")), 400, "{headers}");
+    }
+    assert_eq!(status_of("GET http://me@a/app/f HTTP/1.1\r\nHost: a"), 400);
+    for codings in ["gzip, chunked", "gzip\r\nTransfer-Encoding: chunked", "chunked, chunked"] {
+        assert_eq!(status_of(&format!("POST /app/f HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: {codings}")), 501);
+    }
+    for allowed in ["HTTP/1.0", "HTTP/1.1\r\nHost:", "HTTP/1.1\r\nHost: [::1]:80", "HTTP/1.1\r\nHost: a_b:"] {
+        assert_eq!(status_of(&format!("GET /app/f {allowed}")), 503, "{allowed}");
+    }
+}
+
+#[test]
+fn a_replica_gets_the_host_of_an_absolute_target_and_no_header_that_poses_as_another() {
+    let stage = Stage::new(route());
+    let app = stage.app(true);
+    let _visitor = stage.send(
+        "GET http://wanted:81/app/f/x HTTP/1.1\r\nHost: other\r\nProxy-Connection: keep-alive\r\n\
+         X_Forwarded_For: 192.0.2.1\r\nX-Forwarded.Prefix: /elsewhere\r\nApi_Key: kept\r\n\r\n",
+    );
+
+    let mut head = expect_on(&app.listener.accept().unwrap().0, "GET /x");
+
+    head.sort();
+    let expected = [
+        "api_key: kept",
+        "host: wanted:81",
+        "x-forwarded-for: 127.0.0.1",
+        "x-forwarded-host: wanted:81",
+        "x-forwarded-prefix: /app/f",
+        "x-forwarded-proto: http",
+    ];
+    assert_eq!(head[1..], expected);
+}
+
+#[test]
+fn a_response_keeps_its_transfer_coding_or_is_refused_to_a_visitor_that_cannot_be_told_of_it() {
+    let stage = Stage::new(route());
+    let app = stage.app(true);
+    let relayed = |version: &str| {
+        let visitor = stage.send(&format!("GET /app/f {version}\r\nHost: here\r\nConnection: close\r\n\r\n"));
+        let coded =
+            b"HTTP/1.1 200 OK\r\nConnection: close\r\nTransfer-Encoding: gzip, chunked\r\n\r\n1\r\nz\r\n0\r\n\r\n";
+        app.expect("GET /").write_all(coded).unwrap();
+        visitor
+    };
+
+    let response = response(relayed("HTTP/1.1"));
+    assert!(response.contains("transfer-encoding: gzip, chunked\r\n"), "{response}");
+    assert!(response.ends_with("\r\n\r\n1\r\nz\r\n0\r\n\r\n"), "{response}");
+    assert_eq!(status(relayed("HTTP/1.0")), 502);
 }

@@ -1,5 +1,6 @@
 //! The ingress: one thread that takes HTTP requests, and the replicas' connections.
 
+mod half_close;
 mod headers;
 mod parameters;
 mod pools;

@@ -30,6 +30,7 @@ use tokio::{
 
 use super::{
     Route,
+    half_close::WatchedStream,
     headers::{self, Visitor},
     parameters::pool_key,
     pools::{Lease, Pools},
@@ -60,16 +61,25 @@ impl Proxy {
         let visitor = Visitor { address, is_local: ip.is_loopback(), tls: self.tls };
         let _ = limit_stalls(incoming.socket());
         let Ok(Ok(stream)) = timeout(PATIENCE, incoming.open()).await else { return };
+        let stream = WatchedStream::new(stream);
         let service = service_fn(|request| async {
-            let answer = self.answer(request, &visitor).await;
+            let answer = stream.owing(self.answer(request, &visitor)).await;
             Ok::<_, Infallible>(answer.unwrap_or_else(|refusal| refusal.response().map(Either::Right)))
         });
+
         let mut builder = http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_header_size(HEAD_BYTES);
-        let _ = builder.serve_connection(TokioIo::new(stream), service).with_upgrades().await;
+        // TLS hides the reset by which a visitor that has left is told from one that has finished sending.
+        builder.half_close(!self.tls);
+        tokio::select! {
+            biased;
+            _ = builder.serve_connection(TokioIo::new(stream.clone()), service).with_upgrades() => {}
+            () = stream.departure() => {}
+        }
     }
 
     async fn answer(&self, mut request: Request<Incoming>, visitor: &Visitor) -> Result<Answer, Refusal> {
+        headers::check(&request)?;
         let (route, prefix_length) = self.routes.lock().find(request.uri().path()).ok_or(Refusal::NoRoute)?;
         if route.requires_token {
             self.take_token(request.headers_mut())?;
@@ -81,6 +91,7 @@ impl Proxy {
         let key = key.map_err(Refusal::BadRequest)?;
         let websocket = headers::asks_for_websocket(request.headers()).then(|| upgrade::on(&mut request));
         let (mut head, body) = request.into_parts();
+        let visitors_version = head.version;
         headers::for_replica(&mut head, prefix_length, visitor)?;
         let body = if body.is_end_stream() { Either::Right(Empty::new()) } else { Either::Left(body) };
 
@@ -89,7 +100,7 @@ impl Proxy {
         let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         let replicas_end = switches.then(|| upgrade::on(&mut response));
         let (mut head, body) = response.into_parts();
-        headers::for_visitor(&mut head, switches);
+        headers::for_visitor(&mut head, visitors_version)?;
         let body = match replicas_end {
             None => Either::Left(Relayed { body, sender: Some(sender), lease }),
             Some(replicas_end) => {
