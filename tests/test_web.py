@@ -135,6 +135,50 @@ def test_a_wsgi_app_knows_its_prefix_and_reads_a_chunked_body(site, http):
     assert http.post(f"{site}/flask/size", content=iter([b"ab", b"c"])).json() == ["/site/flask/size", 3]
 
 
+@contextlib.contextmanager
+def visit(method, url, rest):
+    """Sends a request's first lines and then the rest as it is, and hangs up at the end of the block."""
+    parts = urlsplit(url)
+    with socket.create_connection((parts.hostname, parts.port), PATIENCE_SECONDS) as visitor:
+        visitor.sendall(f"{method} {parts.path}?{parts.query} HTTP/1.1\r\nHost: here\r\n{rest}".encode())
+        yield visitor
+
+
+def noted(record):
+    return record.read_text().split() if record.exists() else []
+
+
+@pytest.mark.parametrize("rest", ["Content-Length: 9\r\n\r\npart", "Transfer-Encoding: chunked\r\n\r\n4\r\npart\r\n"])
+def test_an_upload_that_is_cut_off_raises_in_a_wsgi_app(site, tmp_path, rest):
+    record = tmp_path / "record"
+    with visit("POST", f"{site}/bare/upload?{record}", rest):
+        eventually(lambda: noted(record))
+
+    assert eventually(lambda: noted(record)[1:]) == ["ConnectionResetError"]
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "rest"),
+    [
+        ("GET", "yielded", "\r\n"),
+        ("GET", "written", "\r\n"),
+        ("HEAD", "yielded", "\r\n"),
+        ("POST", "yielded", "Content-Length: 9\r\n\r\nunread"),
+    ],
+)
+def test_an_abandoned_wsgi_stream_is_closed_and_frees_its_thread(site, http, tmp_path, method, path, rest):
+    record = tmp_path / "record"
+    with visit(method, f"{site}/bare/{path}?{record}", rest) as visitor:
+        assert visitor.recv(1)
+
+    assert eventually(lambda: noted(record)) == ["closed"]
+    assert http.get(f"{site}/bare").status_code == 200
+
+
+def test_a_wsgi_app_cannot_take_a_visitors_header_for_the_ingresss(site, http):
+    assert http.get(f"{site}/bare", headers={"X_Forwarded_For": "192.0.2.1"}).text == "127.0.0.1"
+
+
 def test_a_subprocess_gets_a_port_of_its_own_and_is_replaced_when_it_dies(site, http):
     assert "def makedirs" in http.get(f"{site}/files/os.py").text
     assert http.get(f"{site}/files?a=1", headers={"Accept": "text/html"}).headers["Location"] == "/site/files/?a=1"

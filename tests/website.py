@@ -1,6 +1,7 @@
 """The app that test_web.py deploys. Containers import it, so it imports little."""
 
 import asyncio
+import contextlib
 import os
 import socket
 import subprocess
@@ -121,6 +122,40 @@ def flask():
         return [url_for("size"), len(request.data)]
 
     return web
+
+
+@app.function(max_containers=1)
+@scaler.wsgi_app()
+def bare():
+    """It has one thread. The query names a file, in which it notes how an upload or an endless stream ended."""
+
+    def upload(environ, record):
+        note(record, "began")
+        try:
+            note(record, len(environ["wsgi.input"].read()))
+        except OSError as error:
+            note(record, type(error).__name__)
+
+    def ticks(record):
+        try:
+            while True:
+                yield b"tick\n"
+                time.sleep(0.005)
+        finally:
+            note(record, "closed")
+
+    def application(environ, start_response):
+        path, record = environ["PATH_INFO"], Path(environ["QUERY_STRING"])
+        if path == "/upload":
+            upload(environ, record)
+        write = start_response("200 OK", [])
+        if path == "/written":
+            with contextlib.closing(ticks(record)) as chunks:
+                for chunk in chunks:
+                    write(chunk)
+        return ticks(record) if path == "/yielded" else [environ["HTTP_X_FORWARDED_FOR"].encode()]
+
+    return application
 
 
 @app.cls()

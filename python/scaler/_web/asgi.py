@@ -13,6 +13,7 @@ from typing import Any, cast
 from urllib.parse import unquote
 
 from scaler import _native
+from scaler._web import wsgi
 from scaler._web.endpoints import Endpoint
 
 Scope = MutableMapping[str, Any]
@@ -46,9 +47,7 @@ def application_of(name: str, made: Any, endpoint: Endpoint, concurrency: int) -
     if endpoint.kind == "wsgi_app":
         if is_async:
             raise TypeError(f"{name} returned an ASGI application: use @asgi_app() in place of @wsgi_app()")
-        from a2wsgi import WSGIMiddleware
-
-        return cast(Application, WSGIMiddleware(_with_terminated_input(made), workers=concurrency))
+        return wsgi.as_asgi(made, threads=concurrency)
     if not is_async and not _takes(made, arguments=3):
         raise TypeError(f"{name} did not return an ASGI application: for Flask or other WSGI, use @wsgi_app()")
     return cast(Application, made)
@@ -60,11 +59,6 @@ def _takes(function: Callable[..., Any], arguments: int) -> bool:
     except TypeError:
         return False
     return True
-
-
-def _with_terminated_input(application: Callable[..., Any]) -> Callable[..., Any]:
-    """Without this key, frameworks take a chunked request to have no body."""
-    return lambda environ, start_response: application(environ | {"wsgi.input_terminated": True}, start_response)
 
 
 def _route(name: str, function: Callable[..., Any], endpoint: Endpoint, concurrency: int) -> Application:
