@@ -1,7 +1,11 @@
 //! What a daemon needs from its machine: a runtime, stop signals, limits and measures of usage.
 
-use std::io;
+mod cgroup;
+mod mounts;
 
+use std::{io, path::Path};
+
+pub use mounts::shares_file_locks;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use scaler_protocol::Usage;
 use sysinfo::{Pid, ProcessRefreshKind, ProcessesToUpdate, System};
@@ -77,11 +81,11 @@ pub fn usable_cpus() -> u32 {
     std::thread::available_parallelism().map_or(1, |count| count.get() as u32)
 }
 
-/// The machine's memory, or its control group's if that is less.
+/// The machine's memory, or the limit of this process's control groups if that is less.
 pub fn usable_memory_bytes() -> u64 {
     let Ok(mut system) = System::new() else { return ASSUMED_MEMORY_BYTES };
     system.refresh_memory_specifics(sysinfo::MemoryRefreshKind::nothing().with_ram());
-    system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory).min(system.total_memory())
+    cgroup::memory_limit_bytes(Path::new("/")).unwrap_or(u64::MAX).min(system.total_memory())
 }
 
 /// The memory that a process has to itself: not the files and objects that it maps.
