@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import fcntl
 import itertools
 import os
 import random
@@ -134,6 +135,47 @@ def test_a_second_scheduler_is_refused(state):
         with pytest.raises(scaler.SchedulerError, match="another scheduler is using"):
             Client.local(1, state_dir=state)
         assert table["a"] == 1
+
+
+@contextlib.contextmanager
+def locked(path, flags):
+    descriptor = os.open(path, flags)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def test_a_scheduler_and_one_that_locks_only_the_directory_exclude_each_other(state):
+    """That is how the first release locks."""
+    state.mkdir()
+    with locked(state, os.O_RDONLY), pytest.raises(scaler.SchedulerError, match="another scheduler is using"):
+        Client.local(1, state_dir=state)
+    with Client.local(1, state_dir=state), pytest.raises(BlockingIOError), locked(state, os.O_RDONLY):
+        pass
+
+
+def test_a_scheduler_on_another_machine_is_excluded(state):
+    """Over NFS, another machine sees the lock on the file, and not the one on the directory."""
+    with Client.local(1, state_dir=state), pytest.raises(BlockingIOError), locked(state / "state.lock", os.O_WRONLY):
+        pass
+
+    (state / "state.owner").write_text('{"host": "login2", "lock_is_shared": true}')
+    with locked(state / "state.lock", os.O_WRONLY), pytest.raises(scaler.SchedulerError, match="on login2 is using"):
+        Client.local(1, state_dir=state)
+    Client.local(1, state_dir=state).disconnect()
+
+
+def test_a_machine_whose_locks_are_local_keeps_the_directory_until_its_record_is_removed(state):
+    state.mkdir()
+    (state / "state.owner").write_text('{"host": "login2", "lock_is_shared": false}')
+    with pytest.raises(scaler.SchedulerError, match=r"on login2 may be using.*\n.*remove .*state.owner"):
+        Client.local(1, state_dir=state)
+    assert not (state / "state.db").exists()
+
+    (state / "state.owner").unlink()
+    Client.local(1, state_dir=state).disconnect()
 
 
 def set_format(path):

@@ -1,7 +1,7 @@
-//! The file: its lock, its format, and the checks that come before anything is written to it.
+//! The file: its format, and the checks that come before anything is written to it.
 
 use std::{
-    fs::{self, DirBuilder, File, TryLockError},
+    fs::{self, DirBuilder, File},
     io,
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
@@ -10,7 +10,7 @@ use std::{
 use rusqlite::{Connection, OpenFlags, OptionalExtension};
 use scaler_protocol::{ClientId, random_u64};
 
-use crate::{apps, calls, chunks, code, dicts, objects, queues, receipts, secrets, volumes};
+use crate::{apps, calls, chunks, code, dicts, lock::DirectoryLock, objects, queues, receipts, secrets, volumes};
 
 const FILE: &str = "state.db";
 /// The content of volumes in a larger file is not checked at the start. Each read of it checks its hash.
@@ -39,6 +39,13 @@ pub enum OpenError {
     Unusable(PathBuf, io::Error),
     #[error("another scheduler is using {0}\n  hint: stop it, or give this one its own --state-dir")]
     InUse(PathBuf),
+    #[error("a scheduler on {1} is using {0}\n  hint: stop it, or give this one its own --state-dir")]
+    InUseElsewhere(PathBuf, String),
+    #[error(
+        "a scheduler on {host} may be using this state directory, and the file system does not share its lock\n  hint: \
+         stop it, or give this one its own --state-dir; if it has crashed, remove {record}"
+    )]
+    Claimed { host: String, record: PathBuf },
     #[error(
         "{0} is corrupt, or is not a scheduler's state: {1}\n  hint: it has not been touched; restore a backup, or \
          move it away to start empty"
@@ -55,8 +62,8 @@ pub(crate) struct Database {
     pub connection: Connection,
     /// Random, and the same for as long as the file lasts. It is in each call's id, and is the spawner's.
     pub id: ClientId,
-    /// The directory, locked. It is dropped after the connection.
-    lock: Option<File>,
+    /// It is dropped after the connection.
+    lock: Option<DirectoryLock>,
 }
 
 impl Database {
@@ -71,11 +78,7 @@ impl Database {
     pub fn open(directory: &Path) -> Result<Self, OpenError> {
         let unusable = |error| OpenError::Unusable(directory.into(), error);
         DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(unusable)?;
-        let lock = File::open(directory).map_err(unusable)?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => OpenError::InUse(directory.into()),
-            TryLockError::Error(error) => unusable(error),
-        })?;
+        let lock = DirectoryLock::acquire(directory)?;
         let path = std::path::absolute(directory.join(FILE)).map_err(unusable)?;
         if path.exists() {
             File::options().read(true).write(true).open(&path).map_err(unusable)?;
@@ -95,7 +98,7 @@ impl Database {
         open().map_err(|error| unusable(io::Error::other(error)))
     }
 
-    fn over(mut connection: Connection, lock: Option<File>) -> rusqlite::Result<Self> {
+    fn over(mut connection: Connection, lock: Option<DirectoryLock>) -> rusqlite::Result<Self> {
         migrate(&mut connection)?;
         connection
             .execute_batch("PRAGMA foreign_keys = ON; PRAGMA cache_size = -16384; PRAGMA temp_store = MEMORY;")?;
@@ -125,7 +128,7 @@ fn migrate(connection: &mut Connection) -> rusqlite::Result<()> {
 }
 
 /// The file appears whole or not at all, so an empty one is never ours.
-fn create(path: &Path, directory: &File) -> io::Result<()> {
+fn create(path: &Path, lock: &DirectoryLock) -> io::Result<()> {
     let draft = path.with_extension("new");
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
     let mut connection = Connection::open(&draft).map_err(io::Error::other)?;
@@ -136,7 +139,7 @@ fn create(path: &Path, directory: &File) -> io::Result<()> {
     drop(connection);
     file.sync_all()?;
     fs::rename(draft, path)?;
-    directory.sync_all()
+    lock.sync_directory()
 }
 
 /// Reads the file through, and writes nothing.

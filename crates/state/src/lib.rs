@@ -9,6 +9,7 @@ mod chunks;
 mod code;
 mod database;
 mod dicts;
+mod lock;
 mod objects;
 mod queues;
 mod receipts;
