@@ -22,6 +22,14 @@ def own_token(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def imaginary_gpus():
+    """Lets a manager offer up to 100 GPUs, whichever this machine has."""
+    os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(map(str, range(100)))
+    for name in ("HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"):
+        os.environ.pop(name, None)
+
+
 @pytest.fixture(scope="module")
 def shared_cluster():
     with SchedulerClusterCombo(2, logging_level="WARNING") as cluster:

@@ -4,6 +4,7 @@ pub mod agent;
 mod cache;
 mod container;
 mod daemon;
+mod gpus;
 mod interpreter;
 mod native;
 mod process;
@@ -42,6 +43,11 @@ pub enum ManagerError {
         own = env!("CARGO_PKG_VERSION")
     )]
     OtherVersion(PathBuf, String),
+    #[error(
+        "this manager is to offer gpu={offered}, but can see {visible}: {cause}\n  hint: lower `gpu` in --resources, \
+         or start it where it can see more GPUs"
+    )]
+    HiddenGpus { offered: i64, visible: usize, cause: String },
     #[error("{0}")]
     NoWorkers(String),
     #[error("cannot join the scheduler at {0}: {1}")]

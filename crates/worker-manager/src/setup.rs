@@ -11,6 +11,7 @@ use crate::{
     Container, ManagerError, Surroundings,
     agent::{Agent, Settings},
     cache::Cache,
+    gpus,
     interpreter::template_command,
     native::{Native, Processes},
     template::{Template, TemplateEvent},
@@ -24,6 +25,11 @@ pub(crate) async fn agent(
     credentials: &Credentials,
     surroundings: Surroundings,
 ) -> Result<Agent<Native>, ManagerError> {
+    // Calls that are forwarded use other machines' GPUs.
+    if matches!(config.kind, ManagerKind::Native(_)) {
+        gpus::check_offer(&config.resources)?;
+    }
+
     scaler_host::raise_descriptor_limit();
     let (join, shortcut) = (introduction(config), surroundings.shortcut.clone());
     let command = {

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 from scaler import _classes, _connection, _native, _outcomes, _pickling
 from scaler._errors import ProcessorDiedError
 from scaler._worker import spaces
+from scaler._worker.devices import confine_to
 from scaler._worker.output import Relays
 from scaler._wrappers import Serialized, WithClasses
 
@@ -32,10 +33,7 @@ _STAGES = {"function": "loading the function", "arguments": "loading the argumen
 
 
 def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None:
-    if devices:
-        visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
-        chosen = [visible[int(n)] if int(n) < len(visible) and visible[0] else n for n in devices.split(",")]
-        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(chosen)
+    confine_to(devices)
     _classes.keeps_own = False
     _connection.worker_address = settings["address"]
     access = _connection.Access(settings.get("shortcut"), None, settings.get("tls_ca"), settings.get("storage"))

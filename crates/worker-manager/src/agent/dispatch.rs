@@ -9,12 +9,12 @@ use super::{
     backlog::Rank,
     worker::{Stage, Worker},
 };
+use crate::gpus::GPU;
 
 /// An idle worker is given another's queue only if that would take longer than this.
 const WORTH_STEALING: Duration = Duration::from_millis(1);
 /// The most bytes of tasks in one offer.
 const OFFER_BYTES: usize = 128 << 10;
-const GPU: &str = "gpu";
 
 impl<M: Machine> Agent<M> {
     /// Of the running tasks.
