@@ -1,5 +1,6 @@
 """The commands, as a user types them: with no SCALER_ADDRESS, and so on the local cluster."""
 
+import fcntl
 import json
 import os
 import signal
@@ -84,7 +85,8 @@ class User:
         return Daemon(("scaler", *arguments), self.directory / "command.log", **self.environment)
 
     def has_cluster(self):
-        return any(process.info["cwd"] == str(self.data / "scaler") for process in psutil.process_iter(["cwd"]))
+        directory = str(self.data / "scaler-work")
+        return any(process.info["cwd"] == directory for process in psutil.process_iter(["cwd"]))
 
 
 @pytest.fixture
@@ -119,6 +121,43 @@ def test_a_script_needs_no_guard_and_keeps_its_queue_for_the_next(user):
     assert user.python(script) == "False True\n"
     assert user("down") == "The local cluster has stopped.\n"
     assert user("queue", "peek", "jobs") == "7\n"
+
+
+def test_containers_and_tasks_work_apart_from_the_clusters_own_files(user):
+    script = """
+        import os
+        app = modal.App()
+
+        @app.function()
+        def look():
+            return os.getcwd(), os.listdir()
+
+        with app.run():
+            print(*look.remote())
+            from scaler._state import local_cluster
+            print(*local_cluster.connect().submit(lambda: (os.getcwd(), os.listdir())).result())
+    """
+    assert user.python(script) == f"{user.data}/scaler-work []\n" * 2
+
+
+@pytest.mark.parametrize("lock_is_shared", [True, False])
+def test_a_local_cluster_on_another_machine_with_the_same_home_is_left_alone(user, lock_is_shared):
+    home = user.data / "scaler"
+    (home / "state").mkdir()
+    (home / "state/state.owner").write_text(json.dumps({"host": "login2", "lock_is_shared": lock_is_shared}))
+    record = (home / "cluster.json").read_text()
+
+    with (home / "state/state.lock").open("w") as lock:
+        if lock_is_shared:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        for command in (["queue", "list"], ["down"]):
+            ended = user.attempt(*command)
+            assert ended.returncode == 1 and "running on login2" in ended.stderr, ended.stderr
+    assert (home / "cluster.json").read_text() == record
+
+    if not lock_is_shared:
+        (home / "state/state.owner").unlink()
+    user("queue", "list")
 
 
 def test_a_deployment_outlives_its_source_and_the_cluster_and_a_failed_one_changes_nothing(user):

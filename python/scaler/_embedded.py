@@ -46,15 +46,20 @@ class Embedded:
         _connection.known_clusters[self.address] = _connection.Access(reply["shortcut"], reply["token"], tls_ca)
 
 
-def start_detached(label: str, sections: Mapping[str, Mapping[str, object]], log: os.PathLike[str]) -> str:
-    """Returns the address of a cluster that outlives this process, and ends when nothing uses it."""
+def start_detached(
+    label: str, sections: Mapping[str, Mapping[str, object]], log: os.PathLike[str], working_directory: os.PathLike[str]
+) -> str:
+    """Returns the address of a cluster that outlives this process, and ends when nothing uses it.
+
+    Tasks and containers inherit `working_directory`, so it must hold nothing of the cluster's own.
+    """
     ours, theirs = socket.socketpair()
     with ours, open(log, "ab") as output:
         with theirs:
             # The shell ends at once, so the cluster is no child of ours.
             command = ["/bin/sh", "-c", 'exec 3<&0; "$0" --embedded <&3 3<&- &', _executable()]
             streams: dict[str, Any] = {"stdin": theirs.fileno(), "stdout": output, "stderr": output}
-            subprocess.run(command, cwd=os.path.dirname(log), start_new_session=True, check=True, **streams)
+            subprocess.run(command, cwd=working_directory, start_new_session=True, check=True, **streams)
         return _ask(ours, label, sections, detached=True)["address"]
 
 

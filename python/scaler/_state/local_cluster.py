@@ -16,6 +16,7 @@ from pathlib import Path
 from scaler import _embedded, _native
 from scaler._client import Client
 from scaler._errors import ClientShutdownException, ConnectTimeoutError, SchedulerError
+from scaler._worker.devices import count_nvidia_gpus
 
 _RECORD_VERSION = 1
 # The scheduler, its storage, its monitor, its web endpoints and their tunnel.
@@ -30,11 +31,17 @@ def directory() -> Path:
     return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share").absolute() / "scaler"
 
 
+def _working_directory(home: Path) -> Path:
+    """Where tasks and containers run. It lies outside `home`, lest their relative paths meet the cluster's files."""
+    return home.with_name("scaler-work")
+
+
 @contextlib.contextmanager
 def _locked(path: Path, wait: bool) -> Iterator[bool]:
     import fcntl
 
-    descriptor = os.open(path, os.O_RDONLY)
+    # NFS gives an exclusive lock on a file only if that is open for writing.
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_WRONLY)
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
@@ -53,7 +60,7 @@ def _turn() -> Iterator[Path]:
         raise SchedulerError("a cluster runs only on Linux; start one there, and set SCALER_ADDRESS")
     home = directory()
     try:
-        for path in (home, home / "state"):
+        for path in (home, home / "state", _working_directory(home)):
             path.mkdir(0o700, parents=True, exist_ok=True)
     except OSError as error:
         raise SchedulerError(f"cannot keep a local cluster in {home}: {error}; set XDG_DATA_HOME") from None
@@ -61,9 +68,26 @@ def _turn() -> Iterator[Path]:
         yield home
 
 
-def _is_running(home: Path) -> bool:
-    with _locked(home / "state", wait=False) as is_free:
+def _is_locked(path: Path) -> bool:
+    with _locked(path, wait=False) as is_free:
         return not is_free
+
+
+def _refuse_if_running_elsewhere(home: Path) -> None:
+    """Machines may share a home directory. `crates/state/src/lock.rs` keeps these files, and has the last word."""
+    record = home / "state/state.owner"
+    try:
+        owner = json.loads(record.read_bytes())
+        host, lock_is_shared = owner["host"], owner["lock_is_shared"]
+        if host == socket.gethostname() or (lock_is_shared and not _is_locked(home / "state/state.lock")):
+            return
+    except (OSError, ValueError, LookupError, TypeError):
+        return
+
+    remedy = "run `scaler down` there, or set XDG_DATA_HOME to a directory on this machine's own disk"
+    if not lock_is_shared:
+        remedy += f"; if it has crashed there, remove {record}"
+    raise SchedulerError(f"the local cluster in {home} is running on {host}; {remedy}")
 
 
 def _record(home: Path) -> tuple[int, str]:
@@ -80,15 +104,16 @@ def _address(port: int) -> str:
 
 
 def _running(home: Path) -> Client | None:
-    """One that was about to end, for want of use, is waited out."""
+    """One that was about to end, for want of use, is waited out. One on another machine is an error."""
     give_up = time.monotonic() + _STOP_SECONDS
-    while _is_running(home):
+    while _is_locked(home / "state"):
         try:
             with Client(_address(_record(home)[0]), timeout_seconds=_PROBE_SECONDS) as probe:
                 return Client(probe.address)
         except (ConnectTimeoutError, ClientShutdownException) as error:
             if time.monotonic() > give_up:
                 raise SchedulerError(f"the local cluster does not answer; see {home / 'cluster.log'}") from error
+    _refuse_if_running_elsewhere(home)
     return None
 
 
@@ -140,11 +165,11 @@ def _start(home: Path) -> str:
                 "python": sys.executable,
                 "worker_manager_id": "local",
                 "max_task_concurrency": _native.usable_cpus(),
-                "resources": f"gpu={gpus}" if (gpus := len(list(Path("/dev").glob("nvidia[0-9]*")))) else None,
+                "resources": f"gpu={gpus}" if (gpus := count_nvidia_gpus()) else None,
             },
         }
         try:
-            return _embedded.start_detached("the local cluster", sections, log)
+            return _embedded.start_detached("the local cluster", sections, log, _working_directory(home))
         except SchedulerError:
             if _are_free(port):
                 raise
