@@ -150,3 +150,8 @@ class Cluster:
             daemon.kill()
         for daemon in self._daemons:
             print(f"--- {daemon.log.name}\n{daemon.output[-3000:]}")
+
+
+def with_private_directory(directory):
+    """The `prefix` for a daemon that sees an empty directory of its own there, as another machine would. Needs root."""
+    return ("unshare", "--mount", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', directory)

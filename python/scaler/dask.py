@@ -13,6 +13,7 @@ from dask.task_spec import Alias, DataNode, Task
 from dask.utils import key_split
 
 from scaler._client import Client, ClientView
+from scaler._dask_shuffle import without_disk_shuffles
 from scaler._graph import is_call
 
 __all__ = ["scheduler"]
@@ -30,6 +31,7 @@ def scheduler(client: Client | ClientView) -> Callable[..., Any]:
 
 def _compute(client: Client | ClientView, graph: Any, keys: Any, **_: object) -> Any:
     nodes = convert_legacy_graph(dict(graph if isinstance(graph, Mapping) else graph.__dask_graph__()))
+    nodes = without_disk_shuffles(nodes)
     wanted = {key: _target(nodes, key) for key in flatten([keys])}  # type: ignore[no-untyped-call]
     results = client.get(_translated(nodes), dict.fromkeys(wanted.values()))
 
