@@ -13,7 +13,7 @@ from typing import Any
 import joblib  # type: ignore[import-untyped]
 from joblib.parallel import AutoBatchingMixin, ParallelBackendBase  # type: ignore[import-untyped]
 
-from scaler import _pickling
+from scaler import _memmaps, _pickling
 from scaler._client import Client, ClientView
 from scaler._functions import name_of
 from scaler._reference import ObjectReference
@@ -107,6 +107,8 @@ def _pickler() -> Any:
             self._kind = getattr(sys.modules.get("numpy"), "ndarray", None)
 
         def reducer_override(self, value: Any) -> object:
+            if (mapped := _memmaps.reduce(value)) is not None:
+                return mapped
             if type(value) is not self._kind:
                 return super().reducer_override(value) if callable(value) else NotImplemented
             if value.nbytes < _SHARED_BYTES or value.dtype.hasobject:
