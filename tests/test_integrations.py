@@ -135,6 +135,18 @@ def test_the_adapters_name_a_wrong_client():
         joblib.parallel_config(backend="scaler", client="tcp://127.0.0.1:2345")
 
 
+@pytest.mark.parametrize(("library", "old", "least"), [("dask", "2024.12.1", "2025.1"), ("joblib", "1.2.0", "1.3")])
+def test_a_library_that_is_too_old_is_named(library, old, least, tmp_path):
+    ended = run_script(f"import {library}; {library}.__version__ = {old!r}; import scaler.{library}", tmp_path)
+    assert f"ImportError: scaler.{library} needs {library} {least} or later, and this is {old}" in ended.stderr
+
+
+def test_the_backend_takes_batches_as_joblib_gave_them_before_1_5(client, monkeypatch):
+    backend = scaler.joblib.ScalerBackend(client)
+    monkeypatch.setattr(backend, "submit", backend.apply_async)
+    assert Parallel(backend=backend)(delayed(abs)(-x) for x in range(5)) == list(range(5))
+
+
 def test_the_libraries_are_imported_only_on_use(tmp_path):
     ended = run_script("import sys, scaler; print({'dask', 'joblib', 'numpy'} & set(sys.modules))", tmp_path)
     assert ended.stdout == "set()\n", ended.stderr

@@ -1,4 +1,5 @@
 """Computes Dask's collections as graphs of ours: `x.compute(scheduler=scaler.dask.scheduler(client))`."""
+# ruff: noqa: E402
 
 from __future__ import annotations
 
@@ -7,9 +8,13 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from dask._task_spec import convert_legacy_graph
+from scaler import _versions
+
+# An older Dask lacks what is imported below.
+_versions.require("dask", "2025.1")
+
+from dask._task_spec import Alias, DataNode, Task, convert_legacy_graph
 from dask.core import flatten
-from dask.task_spec import Alias, DataNode, Task
 from dask.utils import key_split
 
 from scaler._client import Client, ClientView

@@ -13,12 +13,14 @@ from typing import Any
 import joblib  # type: ignore[import-untyped]
 from joblib.parallel import AutoBatchingMixin, ParallelBackendBase  # type: ignore[import-untyped]
 
-from scaler import _memmaps, _pickling
+from scaler import _memmaps, _pickling, _versions
 from scaler._client import Client, ClientView
 from scaler._functions import name_of
 from scaler._reference import ObjectReference
 
 __all__ = ["ScalerBackend"]
+
+_versions.require("joblib", "1.3")
 
 _SHARED_BYTES = 64 << 10
 
@@ -69,6 +71,9 @@ class ScalerBackend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[mis
         if callback is not None:
             future.add_done_callback(callback)
         return future
+
+    # The name that joblib calls before 1.5.
+    apply_async = submit
 
     def retrieve_result_callback(self, out: Future[Any]) -> Any:
         return out.result()
