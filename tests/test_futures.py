@@ -70,6 +70,23 @@ def test_futures_can_be_awaited(client, gate):
     assert asyncio.run(main()).cancelled()
 
 
+def test_a_future_that_asyncio_wraps_ends_as_its_task_does(client, gate):
+    def wrapped(future):
+        return asyncio.wait_for(asyncio.wrap_future(future), PATIENCE_SECONDS)
+
+    async def main():
+        assert await wrapped(client.submit(echo, 1)) == 1
+        with pytest.raises(ValueError, match="boom"):
+            await wrapped(client.submit(fail))
+
+        stuck = client.submit(gate)
+        asyncio.get_running_loop().call_soon(stuck.cancel)
+        with pytest.raises(asyncio.CancelledError):
+            await wrapped(stuck)
+
+    asyncio.run(main())
+
+
 def test_a_queued_task_that_is_cancelled_never_runs(lone, gate, tmp_path):
     running, queued = lone.submit(gate), lone.submit(note, tmp_path / "ran", "x")
     # One that is cancelled before it leaves the client is never counted.

@@ -201,6 +201,15 @@ class ScalerFuture(Future[T]):
         def _waiters(self) -> list[Any]:
             return self._watch.waiters
 
+    def _get_snapshot(self) -> tuple[bool, bool, T | None, BaseException | None]:
+        """Whether it is done, whether it was cancelled, its result and its exception, as asyncio reads them in 3.15."""
+        if not self.done():
+            return False, False, None, None
+        if self.cancelled():
+            return True, True, None, None
+        error = self.exception()
+        return True, False, self.result() if error is None else None, error
+
     def _wake_waiters(self) -> None:
         watch = self._watch
         with watch.condition:
