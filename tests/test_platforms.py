@@ -18,7 +18,7 @@ PROGRAM = """
         socket: "recv_fds send_fds",
     }.items():
         for name in names.split():
-            delattr(module, name)
+            vars(module).pop(name, None)
 
     import scaler
 

@@ -15,6 +15,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from scaler import _syscalls
 from scaler._errors import ScalerError
 from scaler._state.clusters import client_for
 from scaler._state.requests import Request, ask
@@ -66,7 +67,7 @@ class Log:
 
         self.has_news = False
         self._pool = pool.partition("?")[0]
-        self._files = [os.memfd_create("scaler-output") for _ in range(2)]
+        self._files = [_syscalls.memfd_create("scaler-output") for _ in range(2)]
         self._offsets = [0, 0]
         self._sending = threading.Lock()
         self._last_sent = 0.0

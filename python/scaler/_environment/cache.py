@@ -13,6 +13,7 @@ import os
 import time
 from collections.abc import Callable
 
+from scaler import _syscalls
 from scaler._errors import InvalidError
 
 _LIMIT_VARIABLE = "SCALER_CACHE_GIB"
@@ -198,9 +199,7 @@ def _remove(path: str) -> None:
 
 def _shell(script: str, path: str, *actions: tuple[int, int, int]) -> None:
     variables = {"PATH": os.environ.get("PATH", os.defpath)}
-    os.waitpid(
-        os.posix_spawn("/bin/sh", ["sh", "-c", script, "sh", path], variables, file_actions=actions, setsid=True), 0
-    )
+    os.waitpid(_syscalls.spawn_detached("/bin/sh", ["sh", "-c", script, "sh", path], variables, actions), 0)
 
 
 def _limit_bytes() -> float:

@@ -12,6 +12,7 @@ import subprocess
 import time
 from collections.abc import Iterable, Iterator
 
+from scaler import _syscalls
 from scaler._environment.errors import ImageBuildError
 from scaler._environment.text import printable
 
@@ -44,7 +45,7 @@ class Output:
         timeout: float | None = None,
     ) -> None:
         """The program reads `given`. It holds the lock too, so that nobody starts again while it still writes."""
-        with open(os.memfd_create("input"), "w+b") as source:
+        with open(_syscalls.memfd_create("input"), "w+b") as source:
             source.write(given)
             source.seek(0)
             process = subprocess.Popen(

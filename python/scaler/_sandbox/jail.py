@@ -13,6 +13,7 @@ import socket
 import stat
 from collections.abc import Mapping, Sequence
 
+from scaler import _syscalls
 from scaler._environment import mounts, recipe
 from scaler._environment.errors import IsolationError, SandboxTerminatedError
 from scaler._environment.setting import Setting
@@ -41,7 +42,7 @@ class Jail:
         with open(os.path.join(os.path.dirname(__file__), "agent.py")) as file:
             agent = [recipe.interpreter(), "-ISX", "utf8", "-c", file.read()]
         self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        (self._told, telling), self._complaints = os.pipe(), os.memfd_create("complaints")
+        (self._told, telling), self._complaints = os.pipe(), _syscalls.memfd_create("complaints")
         command = [program, "--info-fd", str(telling), *layout.arguments(root, setting.layer, binds, user, network)]
         # The agent and bubblewrap itself count as processes.
         limits = (theirs.fileno(), user or 0, processes + 1, memory_bytes, self._workdir)
@@ -61,7 +62,7 @@ class Jail:
                 os.waitpid(self._outer, 0)
                 text = os.pread(complaints.fileno(), 2000, 0).decode(errors="replace").strip()
                 raise IsolationError(f"bubblewrap failed on {os.uname().nodename}: {text}\nFor it, {mounts.REMEDY}")
-            self._first = os.pidfd_open(int(re.findall(rb'"child-pid": *(\d+)', information.read(4096))[0]))
+            self._first = _syscalls.pidfd_open(int(re.findall(rb'"child-pid": *(\d+)', information.read(4096))[0]))
         self._proc, *self._in_memory = descriptors
 
     def start(
@@ -106,7 +107,7 @@ class Jail:
         """Returns when every command in it has ended. One that has run none ends with this process."""
         if self._first is not None:
             with contextlib.suppress(ProcessLookupError):
-                signal.pidfd_send_signal(self._first, signal.SIGKILL)
+                _syscalls.pidfd_send_signal(self._first, signal.SIGKILL)
         self.has_ended(None)
 
     def uses_more_than(self, limit_bytes: int) -> bool:
@@ -139,7 +140,7 @@ class Jail:
         channel, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         answer, descriptors = b"", list[int]()
         with contextlib.suppress(ConnectionError, TimeoutError):
-            with theirs, open(os.memfd_create("request"), "wb", 0) as file:
+            with theirs, open(_syscalls.memfd_create("request"), "wb", 0) as file:
                 file.write(marshal.dumps(request))  # type: ignore[arg-type]
                 socket.send_fds(self._control, [b"?"], [file.fileno(), theirs.fileno(), *streams])
             channel.settimeout(_ANSWER_SECONDS)
