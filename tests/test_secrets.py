@@ -9,14 +9,16 @@ import psutil
 import pytest
 
 import scaler
-from contained import variables
-from harness import eventually
-from machines import machines  # noqa: F401
+from contained import shell, variables
+from harness import eventually, run_script
+from machines import add_machine, machines  # noqa: F401
 from scaler import Image, Secret
 from scaler._environment.variables import read_dotenv
 
 DOTENV = '# keys\nexport API_KEY="café $x"\n\nPLAIN = two words  # why\nPEM="a\nb"\nEMPTY=\nURL=${PLAIN}/#top\n'
 VARIABLES = {"API_KEY": "café $x", "PLAIN": "two words", "PEM": "a\nb", "EMPTY": "", "URL": "two words/#top"}
+ASCII_LOCALE = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+FOREIGN_TEXT = "café €"
 
 
 def test_secrets_merge_in_order_over_the_image(machines, tmp_path, monkeypatch):
@@ -69,6 +71,48 @@ def _command_lines(processes):
             yield process.cmdline()
         except psutil.NoSuchProcess:
             continue
+
+
+def test_any_text_arrives_under_an_ascii_locale(machines, add_machine):
+    add_machine("ascii", **ASCII_LOCALE)
+    secrets = [Secret.from_dict({"KEY": FOREIGN_TEXT})]
+    in_bytes = "printenv KEY | od -An -tx1 | tr -d ' \\n'"
+
+    def check_in_build():
+        # An `assert` would need pytest in the image.
+        if os.environ["KEY"] != FOREIGN_TEXT:
+            raise ValueError("the secret has changed")
+
+    image = Image.debian_slim().run_commands(f'echo "$KEY" café; test "$KEY" = "{FOREIGN_TEXT}"', secrets=secrets)
+    image = image.run_function(check_in_build, secrets=secrets)
+
+    for options in ({}, {"image": image}):
+        assert machines.call(variables, "KEY", on="ascii", secrets=secrets, **options) == [FOREIGN_TEXT]
+        inherited = machines.call(shell, in_bytes, on="ascii", secrets=secrets, **options)
+        assert bytes.fromhex(inherited).decode() == f"{FOREIGN_TEXT}\n"
+
+
+def test_any_text_is_taken_under_an_ascii_locale(machines, tmp_path):
+    create = ("secret", "create", "foreign", f"GIVEN={FOREIGN_TEXT}", "INHERITED", "TYPED")
+    created = machines.command(*create, env={**ASCII_LOCALE, "INHERITED": FOREIGN_TEXT}, input=FOREIGN_TEXT)
+    assert created.returncode == 0, created.stderr
+    found = machines.call(variables, "GIVEN", "INHERITED", "TYPED", secrets=[Secret.from_name("foreign")])
+    assert found == [FOREIGN_TEXT] * 3
+
+    program = """
+        import os, scaler
+
+        app = scaler.App()
+
+        @app.function(gpu="a", secrets=[scaler.Secret.from_local_environ(["KEY"])])
+        def read():
+            return os.environ["KEY"]
+
+        with app.run():
+            print(ascii(read.remote()))
+    """
+    ended = run_script(program, tmp_path, SCALER_ADDRESS=machines.cluster.address, KEY=FOREIGN_TEXT, **ASCII_LOCALE)
+    assert ended.stdout == f"{FOREIGN_TEXT!a}\n", ended.stderr
 
 
 def test_what_is_missing_is_named_before_anything_runs(machines, tmp_path):

@@ -11,6 +11,7 @@ from typing import Any
 from scaler._client import Client
 from scaler._commands.console import Actions, show_table
 from scaler._commands.named import add_named
+from scaler._environment.locale_text import from_system
 from scaler._environment.secret import Secret
 from scaler._environment.store import Store
 from scaler._environment.variables import checked_variables, read_dotenv
@@ -29,7 +30,7 @@ def _create(client: Client, options: Any) -> None:
     checked_variables("the secret", {pair.partition("=")[0]: "" for pair in options.pairs})
     for pair in options.pairs:
         key, has_value, value = pair.partition("=")
-        variables[key] = value if has_value else os.environ.get(key) or _asked(key)
+        variables[key] = from_system(value if has_value else os.environ.get(key) or _asked(key))
     if not variables:
         raise InvalidError("the secret would be empty; give it a KEY, or a file with --from-dotenv")
     client._connection.knows_durability = False

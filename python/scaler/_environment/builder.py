@@ -139,6 +139,7 @@ class _Builder:
         if step.kind == "install" and not os.listdir(root):
             output.run(job["commands"][0], variables, work, self._lock)
         else:
+            job["variables"] = variables
             command = [f"{self._path}/venv/bin/python", "-Puc", "from scaler._environment.step import main; main()"]
             output.run(command, variables, work, self._lock, pickle.dumps(job), step.needs.get("timeout"))
             with open(f"{work}/grafted", "rb") as file:

@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator
 
 from scaler import _syscalls
 from scaler._environment.errors import ImageBuildError
+from scaler._environment.locale_text import to_system
 from scaler._environment.text import printable
 
 _KEPT_LINES = 40
@@ -56,7 +57,7 @@ class Output:
                 subprocess.PIPE,
                 subprocess.STDOUT,
                 cwd=directory,
-                env=variables,
+                env={name: to_system(value) for name, value in variables.items()},
                 pass_fds=[lock],
             )
         with process:

@@ -8,6 +8,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+from scaler._environment.locale_text import from_system
 from scaler._environment.payload import Source
 from scaler._environment.store import Store
 from scaler._environment.variables import checked_variables, read_dotenv
@@ -95,7 +96,7 @@ class Secret:
     @classmethod
     def from_local_environ(cls, env_keys: Sequence[str]) -> Self:
         """These variables of this process. Any that is missing is named when the app starts."""
-        return cls._of({name: os.environ[name] for name in env_keys if name in os.environ}, env_keys)
+        return cls._of({name: from_system(os.environ[name]) for name in env_keys if name in os.environ}, env_keys)
 
     @classmethod
     def from_dotenv(cls, path: str | os.PathLike[str] | None = None, *, filename: str = ".env") -> Self:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Self
 
-from scaler._environment import cache, recipe
+from scaler._environment import cache, locale_text, recipe
 from scaler._environment.errors import IsolationError
 from scaler._environment.payload import Payload
 
@@ -89,14 +89,14 @@ class Setting:
         if self.workdir is not None:
             os.chdir(self.workdir)
         if self.layer is None:
-            os.environ.update(self.variables)
+            locale_text.export(self.variables)
         else:
             from scaler._environment.activation import activate
 
             variables = recipe.activated(self.layer, dict(os.environ), self.variables)
             for name in os.environ.keys() - variables.keys():
                 del os.environ[name]
-            os.environ.update(variables)
+            locale_text.export(variables)
             activate(self.layer)
             recipe.active_titles = [step.title for step in self._payload.steps or () if step.title]
         self._exits.enter_context(self.committing())

@@ -10,7 +10,7 @@ import types
 from typing import Any
 
 from scaler import _connection, _pickling
-from scaler._environment import cache, mounts, recipe
+from scaler._environment import cache, locale_text, mounts, recipe
 from scaler._environment.errors import IsolationError
 from scaler._environment.payload import Payload
 from scaler._environment.setting import Setting
@@ -22,6 +22,7 @@ def main() -> None:
     layer, protects = job["layer"], job["protects"]
     root = f"{layer}/root"
     cache.chosen_home = job["cache"]
+    locale_text.export(job["variables"])
     setting = Setting(Payload.decode(job["needs"]["environment"]))
     if (route := job["route"]) is not None:
         from scaler._client import Client
@@ -48,7 +49,7 @@ def main() -> None:
         if "function" in job["needs"]:
             _call(job["needs"])
         for command in job["commands"]:
-            if status := subprocess.call(command, stdin=subprocess.DEVNULL):
+            if status := subprocess.call([*map(locale_text.to_system, command)], stdin=subprocess.DEVNULL):
                 sys.exit(status if status > 0 else 128 - status)
 
 
