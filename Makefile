@@ -17,6 +17,7 @@ test: $(TEST)/pip
 	$(MAKE) lint
 	cargo test --workspace --exclude scaler-python --locked
 	$(TEST)/pytest --numprocesses 3 --dist worksteal
+	$(TEST)/python scripts/test-every-python
 
 lint: $(TEST)/pip
 	$(TEST)/pip install --quiet --group test
@@ -43,7 +44,7 @@ simulate:
 	cargo run --release --package scaler-simulation -- 100000
 
 clean:
-	rm -rf .venv .venv-test build dist target python/scaler/*.so
+	rm -rf .venv .venv-test .venv-conda-* build dist target python/scaler/*.so
 
 %/bin/pip:
 	$(PYTHON) -m venv $*

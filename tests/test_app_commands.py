@@ -14,6 +14,8 @@ import pytest
 import scaler
 from harness import COMMANDS, PATIENCE_SECONDS, Daemon, eventually, free_port, run_script
 
+pytestmark = pytest.mark.every_python
+
 SHOP = """
     import datetime, os, pathlib, time
     from typing import Literal

@@ -12,6 +12,8 @@ from harness import eventually, is_gone, run_script
 from jobs import note
 from scaler import Client
 
+pytestmark = pytest.mark.every_python
+
 
 @pytest.fixture
 def app():

@@ -15,6 +15,8 @@ from harness import eventually, run_script
 from scaler import Dict, FunctionCall, Queue
 from scaler._state.keys import canonical
 
+pytestmark = pytest.mark.every_python
+
 
 class Colour(enum.Enum):
     RED = 1

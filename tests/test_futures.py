@@ -15,6 +15,8 @@ import scaler
 from harness import PATIENCE_SECONDS, eventually, is_gone
 from jobs import echo, fail, note
 
+pytestmark = pytest.mark.every_python
+
 
 def test_a_future_is_a_standard_one(client, gate):
     future = client.submit(gate)

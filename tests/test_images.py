@@ -21,6 +21,8 @@ from harness import eventually
 from machines import add_machine, machines, make_wheel, wheels  # noqa: F401
 from scaler import Image, ImageBuildError, Secret, Volume
 
+pytestmark = pytest.mark.every_python
+
 SLIM = Image.debian_slim()
 
 

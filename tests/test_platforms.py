@@ -1,5 +1,7 @@
 """The client uses nothing that only Linux has. This imitates Windows; it is no substitute for running there."""
 
+import pytest
+
 from harness import run_script
 
 PROGRAM = """
@@ -50,6 +52,7 @@ PROGRAM = """
 """
 
 
+@pytest.mark.every_python
 def test_the_client_works_without_what_windows_lacks(cluster, tmp_path):
     cluster.scheduler().expect("listening")
     cluster.manager()

@@ -15,6 +15,8 @@ import scaler
 from harness import eventually
 from scaler import Client, Queue
 
+pytestmark = pytest.mark.every_python
+
 
 @pytest.fixture
 def jobs(client):

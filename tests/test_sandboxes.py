@@ -20,6 +20,8 @@ from harness import eventually, is_gone
 from machines import add_machine, machines, wheels  # noqa: F401
 from scaler import Image, Probe, Sandbox, SandboxTerminatedError, SandboxTimeoutError, Secret, Volume
 
+pytestmark = pytest.mark.every_python
+
 
 @pytest.fixture
 def create(machines):

@@ -15,6 +15,8 @@ from machines import add_machine, machines  # noqa: F401
 from scaler import Image, Secret
 from scaler._environment.variables import read_dotenv
 
+pytestmark = pytest.mark.every_python
+
 DOTENV = '# keys\nexport API_KEY="café $x"\n\nPLAIN = two words  # why\nPEM="a\nb"\nEMPTY=\nURL=${PLAIN}/#top\n'
 VARIABLES = {"API_KEY": "café $x", "PLAIN": "two words", "PEM": "a\nb", "EMPTY": "", "URL": "two words/#top"}
 ASCII_LOCALE = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -13,6 +13,8 @@ import scaler
 from harness import eventually, is_gone, run_script
 from scaler import Client, FunctionCall, Queue
 
+pytestmark = pytest.mark.every_python
+
 
 def test_another_process_collects_the_result_after_the_client_has_gone(shared_cluster, gate, tmp_path):
     with Client(shared_cluster.get_address()) as client:

@@ -57,6 +57,7 @@ def put(volume, force=False, **files):
             batch.put_file(io.BytesIO(data), name.replace("__", "/"))
 
 
+@pytest.mark.every_python
 def test_changes_cross_machines_by_commit_and_reload(machines, volume):
     put(volume, kept=b"1", changed=b"1", removed=b"1", folder__inner=b"1", shape=b"1")
     with mounted(machines, volume) as first, mounted(machines, volume, "b") as second:
@@ -242,6 +243,7 @@ def test_mistakes_are_named(machines, volume):
             run(": > file", "commit")
 
 
+@pytest.mark.every_python
 def test_each_method_can_be_awaited(volume):
     async def use():
         async with volume.batch_upload.aio() as batch:
@@ -256,6 +258,7 @@ def test_each_method_can_be_awaited(volume):
     assert asyncio.run(use()) == (["a/b"], [b"text"], [("a.txt", "FILE")])
 
 
+@pytest.mark.every_python
 def test_the_commands_move_files_both_ways(machines, tmp_path):
     def run(*arguments, **options):
         return machines.command("volume", *arguments, cwd=tmp_path, **options)

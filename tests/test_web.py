@@ -84,6 +84,7 @@ def label_and_pid(response):
     return label, int(pid)
 
 
+@pytest.mark.every_python
 def test_a_fastapi_endpoint_starts_from_cold_and_calls_another_function(site, http):
     assert website.relay.get_web_url() == f"{site}/twice"
     assert website.double.get_web_url() is None
@@ -94,6 +95,7 @@ def test_a_fastapi_endpoint_starts_from_cold_and_calls_another_function(site, ht
     assert http.get(f"{site}/relay").status_code == 404
 
 
+@pytest.mark.every_python
 def test_an_asgi_app_has_its_lifespan_and_knows_its_prefix(site, http):
     assert http.get(f"{site}/api/about/é").json() == ["hello", "é", f"{site}/api/about/x", "127.0.0.1", 8]
 
@@ -106,6 +108,7 @@ def test_one_concurrent_container_takes_many_requests(site, http, gate, threads)
     assert len(set(gate.starts)) == 1
 
 
+@pytest.mark.every_python
 def test_a_response_is_streamed(site, http, gate):
     with http.stream("GET", f"{site}/api/download", params={"gate": gate.directory}) as response:
         lines = response.iter_lines()
@@ -114,6 +117,7 @@ def test_a_response_is_streamed(site, http, gate):
         assert list(lines) == ["last"]
 
 
+@pytest.mark.every_python
 def test_a_request_is_streamed(site, http, gate):
     def parts():
         yield b"x"
@@ -124,6 +128,7 @@ def test_a_request_is_streamed(site, http, gate):
     assert http.post(f"{site}/api/upload", params={"gate": gate.directory}, content=parts()).json() == (8 << 20) + 1
 
 
+@pytest.mark.every_python
 def test_a_websocket_passes(site):
     with connect(f"{site}/api/shout".replace("http", "ws", 1), proxy=None) as connection:
         for text in ("one", "two" * 100_000):
@@ -131,6 +136,7 @@ def test_a_websocket_passes(site):
             assert connection.recv(PATIENCE_SECONDS) == text.upper()
 
 
+@pytest.mark.every_python
 def test_a_wsgi_app_knows_its_prefix_and_reads_a_chunked_body(site, http):
     assert http.post(f"{site}/flask/size", content=iter([b"ab", b"c"])).json() == ["/site/flask/size", 3]
 
@@ -179,6 +185,7 @@ def test_a_wsgi_app_cannot_take_a_visitors_header_for_the_ingresss(site, http):
     assert http.get(f"{site}/bare", headers={"X_Forwarded_For": "192.0.2.1"}).text == "127.0.0.1"
 
 
+@pytest.mark.every_python
 def test_a_subprocess_gets_a_port_of_its_own_and_is_replaced_when_it_dies(site, http):
     assert "def makedirs" in http.get(f"{site}/files/os.py").text
     assert http.get(f"{site}/files?a=1", headers={"Accept": "text/html"}).headers["Location"] == "/site/files/?a=1"
