@@ -159,3 +159,9 @@ def test_a_disk_shuffle_in_an_unknown_form_is_refused_with_the_remedy(get):
     graph = {store: Task(store, dict), "rows": Task("rows", len, TaskRef(store))}
     with pytest.raises(ValueError, match=r"local directory.*dataframe\.shuffle\.method"):
         get(graph, "rows")
+
+
+def test_a_shuffle_for_the_workers_of_distributed_is_refused_with_the_remedy(get):
+    barrier = "shuffle-barrier-0123456789abcdef0123456789abcdef"
+    with pytest.raises(ValueError, match=r'"p2p".*with the method "tasks"'):
+        get({barrier: Task(barrier, dict)}, barrier)

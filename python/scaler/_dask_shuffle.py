@@ -26,6 +26,7 @@ Pieces = dict[int, Any]
 # One value is cut into at most this many, so that the number of nodes is not the product of the partitions' numbers.
 _FAN_OUT = 32
 _STORE_NAME = re.compile(r"z?partd-[0-9a-f]{32}")
+_P2P_BARRIER_NAME = re.compile(r"shuffle-barrier-[0-9a-f]{32}")
 _REMEDY = (
     'call dask.config.set({"dataframe.shuffle.method": "tasks"}) before you build the collection, '
     "and name no other method in `shuffle_method` or `shuffle`"
@@ -47,6 +48,12 @@ _READERS = {
 
 def without_disk_shuffles(nodes: dict[Key, Any]) -> dict[Key, Any]:
     """An equivalent graph that needs no shared directory. Raises `ValueError` if there is none to be had."""
+    if any(isinstance(key, str) and _P2P_BARRIER_NAME.match(key) for key in nodes):
+        raise ValueError(
+            'this Dask graph shuffles or rechunks by the method "p2p", which needs the workers of dask.distributed; '
+            'build the collection with the method "tasks", or with no distributed.Client open'
+        )
+
     stores = {key for key in nodes if _is_store(key)}
     if not stores:
         return nodes
