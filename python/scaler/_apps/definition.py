@@ -8,6 +8,7 @@ import typing
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+from scaler import _annotations
 from scaler._apps.interface import PARAMETER_TYPES, Interface, Kind, Member, Parameter, as_json
 from scaler._apps.marks import NO_DEFAULT, Declared, marks_of
 from scaler._apps.settings import Settings
@@ -87,9 +88,9 @@ def _of_function(name: str, function: Callable[..., object], settings: Settings,
 
 def _signature(function: Callable[..., object]) -> inspect.Signature:
     try:
-        return inspect.signature(function)
+        return _annotations.signature(function)
     except ValueError:
-        return inspect.signature(lambda *args, **kwargs: None)
+        return _annotations.signature(lambda *args, **kwargs: None)
 
 
 def _member(name: str, function: Any, is_generator: bool | None) -> Member:
@@ -109,7 +110,7 @@ def _of_class(name: str, kind: type) -> Interface:
     attributes = {key: value for base in reversed(kind.__mro__[:-1]) for key, value in vars(base).items()}
     try:
         if "__init__" in attributes:
-            inspect.signature(attributes["__init__"]).bind(None)
+            _annotations.signature(attributes["__init__"]).bind(None)
     except TypeError:
         raise InvalidError(
             f"{name}.__init__ cannot take arguments; declare each as `size: int = parameter()`, and use @enter()"
@@ -134,7 +135,7 @@ def _of_class(name: str, kind: type) -> Interface:
 
 
 def _parameters(name: str, kind: type, attributes: dict[str, Any]) -> dict[str, Parameter]:
-    hints = {key: hint for base in reversed(kind.__mro__) for key, hint in inspect.get_annotations(base).items()}
+    hints = {key: hint for base in reversed(kind.__mro__) for key, hint in _annotations.of_class(base).items()}
     parameters = {}
     for key, declared in attributes.items():
         if isinstance(declared, Declared) and declared.init:

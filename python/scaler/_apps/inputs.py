@@ -83,10 +83,12 @@ class Batcher:
     """The first of the threads that call it waits for the others, then runs the function for them all."""
 
     def __init__(self, name: str, function: Callable[..., Any], size: int, wait: float, turn: threading.Lock) -> None:
-        import inspect
+
+        # It imports `inspect`, which most containers do without.
+        from scaler import _annotations
 
         self._name, self._function, self._size, self._wait, self._turn = name, function, size, wait, turn
-        self._signature = inspect.signature(function)
+        self._signature = _annotations.signature(function)
         self._changed = threading.Condition()
         self._gathering: list[tuple[dict[str, Any], Future[Any]]] = []
 

@@ -11,6 +11,7 @@ import typing
 from collections.abc import Callable
 from typing import Any
 
+from scaler import _annotations
 from scaler._errors import InvalidError
 
 _READERS: dict[object, Callable[[str], object]] = {
@@ -51,7 +52,7 @@ def add_flag(parser: argparse.ArgumentParser, name: str, hint: Any, default: obj
 
 def add_flags(parser: argparse.ArgumentParser, function: Callable[..., object], skips_self: bool) -> list[str]:
     """Returns the names of the parameters."""
-    parameters = list(inspect.signature(function).parameters.values())[skips_self:]
+    parameters = list(_annotations.signature(function).parameters.values())[skips_self:]
     named = [one for one in parameters if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
     for parameter in named:
         hint = parameter.annotation

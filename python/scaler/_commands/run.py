@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from scaler import _annotations
 from scaler._apps import classes, function
 from scaler._apps.app import App
 from scaler._apps.interface import PARAMETER_TYPES
@@ -80,7 +81,7 @@ def _callable(app: App, name: str, parser: argparse.ArgumentParser) -> Callable[
         else definition.target
     )
     parser.description = (inspect.getdoc(target) or "").replace("%", "%%")
-    parameters = inspect.signature(target).parameters.values()
+    parameters = _annotations.signature(target).parameters.values()
     parser.set_defaults(**{" takes_words": any(one.kind is one.VAR_POSITIONAL for one in parameters)})
     keys = flags.add_flags(parser, target, skips_self=bool(member))
     if definition is None:

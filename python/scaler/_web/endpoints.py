@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeVar
 
+from scaler import _annotations
 from scaler._errors import InvalidError
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -152,7 +153,7 @@ def _check_function(function: object, kind: str) -> None:
         raise InvalidError(f"{name} must not be a generator: @{kind} calls it once, to set the server up")
     is_method = not name.rpartition(".")[0].endswith("<locals>") and "." in name
     try:
-        inspect.signature(function).bind(*[None] * is_method)
+        _annotations.signature(function).bind(*[None] * is_method)
     except TypeError:
         raise InvalidError(
             f"{name} must take {'only self' if is_method else 'no arguments'}: @{kind} calls it once, to set the "
