@@ -143,6 +143,7 @@ struct Output {
   id @0 :UInt64;
   stderr @1 :Bool;
   text @2 :Text;
+  warning @3 :Bool;  # The task did not print it: it is the worker's warning for the client's user.
 }
 
 struct Notice {

@@ -33,6 +33,7 @@ from scaler._errors import (
     TaskTimeoutError,
     WorkerDiedError,
 )
+from scaler._serialization import imports as _imports
 
 if _typing.TYPE_CHECKING:
     from scaler._apps.app import App, enable_output
@@ -146,6 +147,7 @@ _HOMES = {
 _SUBMODULES = ("dask", "exception", "joblib")
 
 _aliases.install()
+_imports.install()
 
 
 def __getattr__(name: str) -> object:

@@ -10,9 +10,9 @@ from typing import Any
 if sys.version_info >= (3, 14):
     from annotationlib import Format, get_annotations
 
-    def signature(function: Callable[..., object]) -> inspect.Signature:
+    def signature(function: Callable[..., object], *, follow_wrapped: bool = True) -> inspect.Signature:
         """A name that is not defined appears in it as a `typing.ForwardRef`."""
-        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+        return inspect.signature(function, follow_wrapped=follow_wrapped, annotation_format=Format.FORWARDREF)
 
     def of_class(kind: type) -> dict[str, Any]:
         """The class's own annotations, without those of its bases."""

@@ -6,6 +6,7 @@ import functools
 import itertools
 import os
 import weakref
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 from scaler import _connection, _native
@@ -13,8 +14,9 @@ from scaler._cluster import SchedulerClusterCombo
 from scaler._connection import Connection, Route
 from scaler._errors import ClientQuitException
 from scaler._options import Checked, fields_of, instance, seconds, trusted_certificate
-from scaler._pickling import RUNTIME
 from scaler._reference import ObjectReference
+from scaler._serialization import RUNTIME
+from scaler._serialization.contexts import Context, Destination, Initializer
 from scaler._serializer import DefaultSerializer, Serializer
 from scaler._submitter import Submitter
 
@@ -33,6 +35,7 @@ class Client(Submitter):
     With no `address` it uses the cluster of the task that it is in, or else `SCALER_ADDRESS`. If the scheduler is away
     for `timeout_seconds`, connecting raises `TimeoutError` and pending futures raise `DisconnectedError`. With
     `profiling`, futures tell their CPU time and memory. With `stream_output`, what tasks print is shown here.
+    An `initializer` is called, with no arguments, in each worker before the first of this client's tasks there.
 
     >>> with Client.local() as client:
     ...     client.map(abs, [-1, -2])
@@ -40,6 +43,7 @@ class Client(Submitter):
     """
 
     _options = Checked()
+    _initializer: Initializer | None = None
 
     def __init__(
         self,
@@ -51,6 +55,8 @@ class Client(Submitter):
         stream_output: bool = False,
         object_storage_address: str | None = None,
         security_config: SecurityConfig | None = None,
+        *,
+        initializer: Callable[[], object] | None = None,
     ) -> None:
         address = address if address is not None else _connection.worker_address or os.environ.get("SCALER_ADDRESS")
         if not address:
@@ -68,6 +74,8 @@ class Client(Submitter):
             heartbeat_interval=seconds("heartbeat_interval_seconds", heartbeat_interval_seconds),
         )
         self._configure(route, profiling, None if type(serializer) is DefaultSerializer else serializer, stream_output)
+        if initializer is not None:
+            self._initializer = _pickled_initializer(initializer)
         self._connection  # noqa: B018 (connecting now reports a wrong address where it was given)
         open_clients.add(self)
 
@@ -118,6 +126,7 @@ class Client(Submitter):
     def _caller_with(self, options: Checked) -> _native.Caller:
         if self._is_disconnected:
             raise ClientQuitException("the client is disconnected; create a new one")
+        context = self._context_for(options)
         if options.environment:
             from scaler._environment.pools import in_pool
 
@@ -125,12 +134,32 @@ class Client(Submitter):
         return _native.Caller(
             self._connection.native,
             self._scope,
-            self._serializer,
+            self._connection.sender,
+            context,
             runtime=RUNTIME,
             profile=self._profiling,
             stream_output=self._streams_output,
             **options.of_task(),
         )
+
+    def _context_for(self, options: Checked) -> Context:
+        connection = self._connection
+        if options.pool:
+            return connection.sender.interned(Context(Destination.APP, serializer=self._serializer))
+
+        # A task's own tasks belong to the same client as it does, unless they are given an initializer of their own.
+        is_nested = _native.lineage() is not None
+        own = self._initializer.owner if is_nested and self._initializer else None
+        context = Context(
+            destination=Destination.IMAGE if options.environment else Destination.WORKER,
+            owner=own if is_nested else connection.identity,
+            serializer=self._serializer,
+            initializer=self._initializer,
+            cluster=connection.own_cluster,
+            env=options.env,
+            reduce_array=options.reduce_array,
+        )
+        return connection.sender.interned(context)
 
     @property
     def address(self) -> str:
@@ -149,16 +178,16 @@ class Client(Submitter):
         >>> client.submit(len, table).result()
         10000
         """
-        from scaler._arguments import as_input
         from scaler._future import ScalerFuture
+        from scaler._serialization.calls import as_input
 
         label = instance("name", name, str) or f"<{type(obj).__qualname__}>"
-        encoded = as_input(self._caller, obj, f"the object {label!r}", shared=True)
-        if isinstance(encoded, _native.Handle):
+        encoded, roots = as_input(self._caller, obj, f"the object {label!r}", is_shared=True)
+        if not isinstance(encoded, _native.Encoded):
             raise TypeError("a future needs no sending; pass it to tasks as it is")
         if (confirmation := self._caller.confirm(encoded)) is not None:
             ScalerFuture[None](self, confirmation).result()
-        reference = ObjectReference(label.encode(errors="backslashreplace"), encoded, self._connection.pins)
+        reference = ObjectReference(label.encode(errors="backslashreplace"), encoded, roots, self._connection.pins)
         self._references.add(reference)
         return reference
 
@@ -173,6 +202,8 @@ class Client(Submitter):
         for reference in list(self._references):
             reference._encoded = None
             self._connection.pins.discard(reference)
+            # A function that has been sent may have captured it.
+            self._connection.forget_functions()
 
     def disconnect(self) -> None:
         """Cancels every pending future, frees every object and closes the connection. It may be repeated."""
@@ -215,6 +246,20 @@ class Client(Submitter):
         from scaler import _notebook
 
         return _notebook.of_client(self)
+
+
+def _pickled_initializer(initializer: Callable[[], object]) -> Initializer:
+    from scaler._serialization import signatures
+    from scaler._serialization.functions import FunctionPickler
+
+    if not callable(initializer):
+        raise TypeError(f"initializer must be a function, not {initializer!r}; pass it without calling it")
+    for required in signatures.required_by(initializer):
+        raise TypeError(
+            f"an initializer is called with no arguments, but {signatures.name_of(initializer)} needs "
+            f"{required.name!r}; bind that with functools.partial"
+        )
+    return FunctionPickler().initializer(initializer)
 
 
 def _restore(

@@ -14,9 +14,11 @@ from scaler._outcomes import print_exception
 
 if TYPE_CHECKING:
     from scaler._reference import ObjectReference
+    from scaler._serialization.surroundings import OwnCluster
 
 # How long closing waits for callbacks, one of which may be waiting for the thread that is closing.
 _CALLBACK_GRACE_SECONDS = 5
+_REMEMBERED_WARNINGS = 1024
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_native.note_fork)
@@ -39,6 +41,8 @@ class Access(NamedTuple):
     token: str | None
     tls_ca: str | None
     storage: str | None = None
+    # If this process started it.
+    own: OwnCluster | None = None
 
 
 known_clusters: dict[str, Access] = {}
@@ -58,10 +62,11 @@ def shared(route: Route) -> Connection:
 
 class Connection:
     def __init__(self, route: Route) -> None:
-        from scaler._functions import FunctionPickler
+        from scaler._serialization.sending import FunctionSender
 
         access = known_clusters.get(route.address, Access(None, None, None))
-        self.pickler = FunctionPickler()
+        self.sender = FunctionSender()
+        self.own_cluster = access.own
         self.knows_durability = False
         self.native = _native.Session(
             route.address,
@@ -71,12 +76,12 @@ class Connection:
             tls_ca=route.tls_ca or access.tls_ca,
             timeout=route.timeout,
             heartbeat_interval=route.heartbeat_interval,
-            pickler=self.pickler,
         )
         self.identity = self.native.identity
         self._observed: dict[int, Callable[[], object]] = {}
         # Sent objects whose references have been pickled, and so may be anywhere.
         self.pins: set[ObjectReference] = set()
+        self._warned: set[str] = set()
         self._showing = threading.RLock()
         self._notifier = threading.Thread(target=self._notify, name="scaler-callbacks", daemon=True)
         self._notifier.start()
@@ -96,16 +101,27 @@ class Connection:
         self._observed[pending.id] = callback
         return pending.observe() or self._observed.pop(pending.id, None) is None
 
+    def forget_functions(self) -> None:
+        self.sender.clear()
+        self.native.forget_functions()
+
     def show_texts(self) -> None:
         with self._showing:
             for kind, text in self.native.take_texts():
                 try:
                     if kind == "warning":
-                        warnings.warn_explicit(text, RuntimeWarning, "scaler", 0)
+                        self._warn(text)
                     else:
                         print(text, end="", file=getattr(sys, kind), flush=True)
                 except (OSError, ValueError, Warning):
                     print_exception(limit=0)
+
+    def _warn(self, text: str) -> None:
+        """Once, however many workers say it."""
+        if text not in self._warned:
+            if len(self._warned) < _REMEMBERED_WARNINGS:
+                self._warned.add(text)
+            warnings.warn_explicit(text, RuntimeWarning, "scaler", 0)
 
     def _notify(self) -> None:
         while (ended := self.native.next_announcements()) is not None:
@@ -124,5 +140,6 @@ class Connection:
 
     def close(self) -> None:
         self.native.close()
+        self.sender.clear()
         if self._notifier is not threading.current_thread():
             self._notifier.join(_CALLBACK_GRACE_SECONDS)

@@ -16,6 +16,7 @@ from typing import Any
 
 from scaler import _connection
 from scaler._errors import SchedulerError
+from scaler._serialization.surroundings import OwnCluster, current_directory
 
 _COMMAND = "scaler_scheduler"
 _STOP_SECONDS = 5
@@ -27,6 +28,7 @@ class Embedded:
     def __init__(self, label: str, sections: Mapping[str, Mapping[str, object]], tls_ca: str | None) -> None:
         if sys.platform != "linux":
             raise SchedulerError("a cluster runs only on Linux; start one there, and give Client its address")
+        variables = dict(os.environ)
         ours, theirs = socket.socketpair()
         with theirs:
             # In a session of its own, it is spared the Ctrl-C that interrupts a wait in a notebook.
@@ -43,7 +45,10 @@ class Embedded:
         self.address: str = reply["address"]
         self.monitor_address: str = reply["monitor_address"]
         addresses.append(self.address)
-        _connection.known_clusters[self.address] = _connection.Access(reply["shortcut"], reply["token"], tls_ca)
+        own = OwnCluster(reply["shortcut"], variables)
+        _connection.known_clusters[self.address] = _connection.Access(
+            reply["shortcut"], reply["token"], tls_ca, own=own
+        )
 
 
 def start_detached(
@@ -72,11 +77,12 @@ def _ask(
         for key, value in settings.items():
             if value is not None:
                 lines.append(f"{key} = {json.dumps(value, ensure_ascii=False, default=_plain)}")
-    path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str) and not detached]
+    entries = [] if detached else [entry for entry in sys.path if isinstance(entry, str)]
+    path = [os.path.abspath(entry) for entry in entries if os.path.isabs(entry) or current_directory()]
     request = {"label": label, "stack": "\n".join(lines), "python_path": path, "detached": detached}
     child.sendall(json.dumps(request).encode() + b"\n")
     # Nearly every program is about to need these, and they load while the cluster starts.
-    for name in ("scaler._arguments", "scaler._functions", "cloudpickle"):
+    for name in ("scaler._future", "scaler._serialization.calls", "scaler._serialization.sending", "dis"):
         importlib.import_module(name)
 
     with child.makefile("rb") as replies:

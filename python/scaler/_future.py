@@ -10,6 +10,7 @@ from concurrent.futures._base import CANCELLED_AND_NOTIFIED, FINISHED, LOGGER, R
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
 from scaler._outcomes import Failure
+from scaler._serialization.stand_ins import Input, StandIn
 
 if TYPE_CHECKING:
     from scaler import _native
@@ -38,7 +39,7 @@ class _Watch:
         self.callbacks: list[Callable[[Any], object]] = []
 
 
-class ScalerFuture(Future[T]):
+class ScalerFuture(Future[T], StandIn):
     """A `concurrent.futures.Future` that can also be awaited, and passed to another task in place of its result.
 
     >>> total = client.submit(sum, client.submit(list, range(5)))
@@ -50,6 +51,7 @@ class ScalerFuture(Future[T]):
     _client: Client
     _handle: _native.Handle
     _loaded: Any
+    _can_nest = False
 
     def __init__(self, client: Client, handle: _native.Handle) -> None:
         self._client = client
@@ -164,6 +166,23 @@ class ScalerFuture(Future[T]):
 
     def set_exception(self, exception: BaseException | None) -> NoReturn:
         self.set_result(exception)
+
+    def _as_input(self, caller: _native.Caller, what: str) -> Input:
+        if caller.awaits(self._handle):
+            return Input(self._handle, self._handle.classes)
+        if not self.done():
+            raise ValueError(f"{what} is a pending future of another client; pass its result(), or use one client")
+
+        from scaler._serialization.calls import as_input
+
+        return as_input(caller, self._value(caller, what), what)
+
+    def _value(self, caller: _native.Caller | None, what: str) -> object:
+        if not self.done():
+            self.__reduce__()
+        # The program may have written to what `result` gave it. A future that stands for no task has only that.
+        value = self._handle.wait(None)
+        return self.result() if value is None or type(value) is Failure else value
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a future can be a task's argument, but not part of one or a result; use its result()")

@@ -1,12 +1,15 @@
 """The parts of the package that each task passes through, in Rust: `crates/python`."""
 
 import builtins
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self, final
 
-from scaler._functions import FunctionPickler
 from scaler._outcomes import Failure
-from scaler._serializer import Serializer
+from scaler._serialization.contexts import Context
+from scaler._serialization.frames import Part
+from scaler._serialization.scope import Roots
+from scaler._serialization.sending import FunctionSender, Sent
+from scaler._serialization.signatures import Required
 from scaler._worker.runtime import Runtime
 
 VERSION: str
@@ -17,10 +20,7 @@ def usable_cpus() -> int:
 def check_schedule(json: str, now: int) -> None:
     """Raises `ValueError` unless it has a next time."""
 
-def digest(bytes: bytes) -> bytes: ...
-def is_named(value: object) -> bool:
-    """Whether a function or class is pickled by name. The answer is remembered."""
-
+def digest(*parts: Part) -> bytes: ...
 def fingerprint(value: object) -> tuple[bytes, list[object]] | None:
     """Bytes that change whenever its pickle would, and the objects to keep alive while they are compared."""
 
@@ -37,8 +37,14 @@ def current_task() -> tuple[int, int, str, int, int, int] | None:
     """In a task: its client, its id and its pool; then the depth, priority and origin that its children inherit."""
 
 def lend_until_task_ends() -> None: ...
-def encode_plain_value(value: object) -> bytes | None: ...
-def decode_value(bytes: bytes) -> Any: ...
+def encode_plain(value: object) -> tuple[bytes, list[int]] | None:
+    """With the addresses of its lists and dicts. None if it needs pickle."""
+
+def is_plain(bytes: bytes) -> bool: ...
+def decode_plain(bytes: bytes) -> Any: ...
+def warn_client(text: str) -> bool:
+    """Warns the client of the running task, if there is one."""
+
 def emit(stderr: bool, text: str) -> bool:
     """Sends output to the client of the running task, if there is one."""
 
@@ -58,7 +64,6 @@ class Session:
         tls_ca: str | None,
         timeout: float,
         heartbeat_interval: float,
-        pickler: FunctionPickler,
     ) -> Self: ...
     @property
     def identity(self) -> int: ...
@@ -85,7 +90,8 @@ class Caller:
         cls,
         session: Session,
         scope: int,
-        serializer: Serializer | None,
+        sender: FunctionSender,
+        context: Context,
         *,
         runtime: str,
         profile: bool,
@@ -100,8 +106,16 @@ class Caller:
         backoff: tuple[int, float, int],
     ) -> Self: ...
     def submit(self, function: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Handle: ...
-    def encode(self, value: object, name: str, shared: bool) -> Encoded:
-        """`shared` says that many tasks will read it."""
+    @property
+    def sender(self) -> FunctionSender: ...
+    @property
+    def context(self) -> Context: ...
+    def find(self, function: object, roots: Roots | None, may_loosen: bool) -> tuple[Prepared, tuple[Any, ...] | None]:
+        """It is pickled only if need be. If it may be loosened, it may come with values to put before its arguments."""
+
+    def forget_functions(self) -> None: ...
+    def store(self, parts: Sequence[Part], name: str, is_shared: bool) -> Encoded:
+        """`is_shared` says that many tasks will read it."""
 
     def confirm(self, encoded: Encoded) -> Handle | None:
         """Ends when object storage has the value. None if it needs no storing."""
@@ -111,6 +125,45 @@ class Caller:
 
     def awaits(self, handle: Handle) -> bool:
         """Whether the handle is of a task of this session, and so can be an input."""
+
+@final
+class Prepared:
+    """A function that has been sent."""
+
+    def __new__(
+        cls,
+        sent: Sent,
+        *,
+        function: Encoded,
+        modules: Encoded,
+        hash: bytes,
+        name: str,
+        required: Sequence[Required],
+        inputs: Sequence[object],
+        classes: Roots | None,
+    ) -> Self: ...
+    @property
+    def sent(self) -> Sent: ...
+    def renewed(self) -> Prepared:
+        """The same function, which each worker loads again."""
+
+    def check_arguments(self, positional: int, keywords: dict[str, Any] | None) -> None: ...
+
+@final
+class Watch:
+    """Notices that some objects are no longer as they were. `snapshots.Probes` describes the arguments."""
+
+    def __new__(
+        cls,
+        *,
+        items: Sequence[tuple[Any, object]],
+        attributes: Sequence[tuple[object, str]],
+        contents: Sequence[object],
+        lengths: Sequence[object],
+        calls: Sequence[Callable[[], object]],
+        directory: bool,
+    ) -> Self: ...
+    def is_unchanged(self) -> bool: ...
 
 @final
 class Encoded:
@@ -132,6 +185,10 @@ class Handle:
 
     @property
     def id(self) -> int: ...
+    @property
+    def classes(self) -> Roots | None:
+        """Those that its result may name."""
+
     def wait(self, timeout: float | None) -> Any:
         """A new copy of the result, or a `Failure`."""
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from scaler._errors import ScalerError
-from scaler._outcomes import _message
-from scaler._pickling import as_text
+from scaler._serialization import as_text
+from scaler._serialization.exceptions import message_of
 
 if TYPE_CHECKING:
     from scaler._client import Client
@@ -46,7 +46,7 @@ def of_future(future: ScalerFuture[Any]) -> str:
         if (failure := future.exception()) is None:
             rows["Type"] = type(future.result()).__qualname__
         else:
-            rows["Error"] = f"{type(failure).__qualname__}: {_message(failure)}"
+            rows["Error"] = f"{type(failure).__qualname__}: {message_of(failure)}"
     return _table(f"Future {future._handle.id}", rows)
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import operator
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, TypeVar
 
-from scaler._pickling import as_text
+from scaler._serialization import as_text
 
 if TYPE_CHECKING:
     from scaler._environment import Image
+    from scaler._serialization.surroundings import Variables
 
 T = TypeVar("T")
 
@@ -24,6 +25,7 @@ class Options(TypedDict, total=False):
     capabilities: Mapping[str, int] | None
     name: str | None
     image: Image | None
+    env: Mapping[str, str | None] | None
 
 
 class Checked(NamedTuple):
@@ -39,6 +41,9 @@ class Checked(NamedTuple):
     backoff: tuple[int, float, int] = (0, 1, 0)
     # A published image, whose pool the tasks run in.
     environment: bytes = b""
+    env: Variables = ()
+    # As in a `Context`.
+    reduce_array: Callable[[Any], Any] | None = None
 
     def updated(self, options: Mapping[str, Any]) -> Checked:
         changes: dict[str, Any] = {}
@@ -55,13 +60,17 @@ class Checked(NamedTuple):
                 if not isinstance(value, str | None):
                     raise TypeError(f"name must be a string, not {value!r}")
                 changes[key] = as_text(value or "")
+            elif key == "env":
+                changes[key] = () if value is None else tuple(sorted((dict(self.env) | checked_env(value)).items()))
             elif key != "image":
                 raise _unknown(key)
         return self._replace(**changes)
 
     def of_task(self) -> dict[str, Any]:
         """Those that the scheduler knows."""
-        return {key: value for key, value in self._asdict().items() if key != "environment"}
+        return {
+            key: value for key, value in self._asdict().items() if key not in ("environment", "env", "reduce_array")
+        }
 
     def needing(self, capabilities: Mapping[str, int]) -> Checked:
         both = dict(self.capabilities) | dict(checked_capabilities(capabilities))
@@ -119,6 +128,20 @@ def checked_capabilities(value: Any) -> tuple[tuple[str, int], ...]:
     if not isinstance(value, Mapping) or not all(isinstance(name, str) and name for name in value):
         raise TypeError(f"capabilities must map names to amounts, like {{'gpu': -1}}, not {value!r}")
     return tuple(sorted((name, whole_number(f"the capability {name!r}", value[name], -1, 2**63 - 1)) for name in value))
+
+
+def checked_env(value: Any) -> dict[str, str | None]:
+    if not isinstance(value, Mapping):
+        raise TypeError(f"env must map the names of variables to text, like {{'MODE': 'fast'}}, not {value!r}")
+    for name, text in value.items():
+        if not isinstance(name, str) or not isinstance(text, str | None):
+            kind = type(text if isinstance(name, str) else name).__qualname__
+            raise TypeError(f"env needs strings, but the variable {name!r} has a {kind}; convert it with str()")
+        if not name or "=" in name or "\0" in name:
+            raise ValueError(f"{name!r} cannot be the name of a variable; it must not be empty, or hold '=' or NUL")
+        if text is not None and "\0" in text:
+            raise ValueError(f"the variable {name!r} cannot hold a NUL character; encode its value, such as in base64")
+    return dict(value)
 
 
 def _unknown(key: str) -> TypeError:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from scaler import _errors, _pickling
+from scaler import _errors
 
 _ERRORS = {
     "Crashed": _errors.ProcessorDiedError,
@@ -52,8 +52,10 @@ def failure(ending: str, data: Any, text: str) -> Failure:
         return Failure(CancelledError())
     if ending != "Raised":
         return Failure(_ERRORS[ending](text))
+    from scaler._serialization import values
+
     try:
-        error = _pickling.loads(data)
+        error = values.loads_stored(data)
     except Exception as cause:
         summary = text.rstrip().rpartition("\n")[2]
         error = _errors.TaskExceptionNotSerializableError(f"{summary} (it could not be loaded here: {cause})")
@@ -69,73 +71,11 @@ def undecodable(cause: BaseException) -> Failure:
     return Failure(error)
 
 
-def pack(error: BaseException) -> list[_pickling.Part]:
-    """Pickles an exception in the first way that keeps its type and its message."""
-    message = _message(error)
-    if parts := _survives(error, error, message):
-        return parts
-    args = tuple(value if _is_portable(value) else _message(value) for value in error.args)
-    state = {name: value for name, value in vars(error).items() if _is_portable(value)}
-    if isinstance(error, OSError):
-        state |= {name: getattr(error, name) for name in ("errno", "strerror", "filename") if getattr(error, name)}
-    for fixed_message in (None, message):
-        if parts := _survives(_Remains(type(error), args, state, fixed_message), error, message):
-            return parts
-    return _pickling.dumps(_errors.TaskExceptionNotSerializableError(f"{type(error).__qualname__}: {message}"))
+def _rebuild(*fields: Any) -> object:
+    """The first release's stored exceptions name it."""
+    from scaler._serialization import rebuild
 
-
-def _message(value: object) -> str:
-    try:
-        return str(value)
-    except Exception:
-        return f"<unprintable {type(value).__qualname__}>"
-
-
-def _round_trip(value: object) -> tuple[list[_pickling.Part], object]:
-    parts = _pickling.dumps(value)
-    return parts, _pickling.loads(bytearray().join(parts))
-
-
-def _is_portable(value: object) -> bool:
-    try:
-        _round_trip(value)
-    except Exception:
-        return False
-    return True
-
-
-def _survives(candidate: object, error: BaseException, message: str) -> list[_pickling.Part] | None:
-    try:
-        parts, copy = _round_trip(candidate)
-    except Exception:
-        return None
-    # A message that shows an object's address changes with each copy.
-    is_alike = _message(copy) == message or (" at 0x" in message and len(_message(copy)) == len(message))
-    return parts if isinstance(copy, type(error)) and is_alike else None
-
-
-class _Remains:
-    """Unpickles as an exception whose constructor is not called."""
-
-    def __init__(self, *fields: object) -> None:
-        self._fields = fields
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _rebuild, self._fields
-
-
-def _rebuild(
-    kind: type[BaseException], args: tuple[object, ...], state: dict[str, object], message: str | None
-) -> object:
-    if message is not None:
-        members = {"__str__": lambda _: message, "__module__": kind.__module__, "__qualname__": kind.__qualname__}
-        kind = type(kind.__name__, (kind,), members)
-    builtin: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
-    error = builtin.__new__(kind, *args)
-    error.args = args
-    for name, value in state.items():
-        object.__setattr__(error, name, value)
-    return error
+    return rebuild.exception_with_state(*fields)
 
 
 def print_exception(limit: int | None = None) -> None:

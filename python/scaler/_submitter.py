@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 import scaler
 from scaler import _maps, _native
 from scaler._options import Checked, Options
-from scaler._reference import ObjectReference
+from scaler._reference import ObjectReference, itself
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -50,6 +50,7 @@ class Submitter(abc.ABC):
         - `capabilities=None`: what it needs, such as `{"gpu": 1}`; -1 asks for presence alone.
         - `name=None`: what monitors call it, in place of the function's name.
         - `image=None`: an `Image`, with the packages and files that it runs among.
+        - `env=None`: environment variables for it, such as `{"MODE": "fast"}`; a value of `None` removes one.
 
         >>> client.options(retries=3, timeout=60).submit(pow, 2, 10).result()
         1024
@@ -163,7 +164,7 @@ class Submitter(abc.ABC):
         return _maps.Run(self._client, _native.Batch(self._caller_for(needs), fn, ordered), arguments)
 
     def _bar(self, fn: object, iterables: Iterable[object]) -> object:
-        from scaler._functions import name_of
+        from scaler._serialization.signatures import name_of
 
         return _maps.progress_bar(self._options.name or name_of(fn), iterables)
 
@@ -201,7 +202,7 @@ class Submitter(abc.ABC):
         if isinstance(value, scaler.ScalerFuture):
             return value
         if isinstance(value, ObjectReference):
-            return self.submit(_itself, value)
+            return self.submit(itself, value)
         future = scaler.ScalerFuture[Any](self._client, caller.finished())
         future._loaded = value
         return future
@@ -211,10 +212,6 @@ class Submitter(abc.ABC):
         from scaler._executor import ScalerExecutor
 
         return ScalerExecutor(self)
-
-
-def _itself(value: T) -> T:
-    return value
 
 
 def _zipped(iterables: tuple[Iterable[Any], ...]) -> Iterator[tuple[Any, ...]]:

@@ -20,10 +20,11 @@ from dask.utils import key_split
 from scaler._client import Client, ClientView
 from scaler._dask_shuffle import without_disk_shuffles
 from scaler._graph import is_call
+from scaler._serialization.states import carries_state
 
 __all__ = ["scheduler"]
 
-# A function that this many nodes call is sent once, and not with each of them.
+# A function that this many nodes call is sent once, and not with each of them, unless it has a state.
 _POPULAR = 4
 
 
@@ -59,15 +60,16 @@ def _target(nodes: Mapping[Any, Any], key: Any) -> Any:
 
 def _translated(nodes: Mapping[Any, Any]) -> dict[Any, Any]:
     uses = collections.Counter(id(node.func) for node in nodes.values() if type(node) is Task)
-    steps: dict[tuple[str, int], _Step] = {}
+    steps: dict[tuple[str, int], Callable[..., object]] = {}
     graph = {}
     for key, node in nodes.items():
         if isinstance(node, DataNode) and not is_call(node.value):
             graph[key] = node.value
         elif not isinstance(node, Alias):
-            function = node.func if type(node) is Task and uses[id(node.func)] >= _POPULAR else None
+            is_shared = type(node) is Task and uses[id(node.func)] >= _POPULAR and not carries_state(node.func)
+            function = node.func if is_shared else None
             kind = (key_split(key), id(function))
-            step = steps.get(kind) or steps.setdefault(kind, _Step(kind[0], function))
+            step = steps.get(kind) or steps.setdefault(kind, _step(kind[0], function))
             inputs = list(node.dependencies)
             # A list is never taken for a key.
             literal = [inputs, node] if function is None else [inputs, key, node.args, node.kwargs]
@@ -75,17 +77,20 @@ def _translated(nodes: Mapping[Any, Any]) -> dict[Any, Any]:
     return graph
 
 
-class _Step:
-    """Runs the nodes of one layer, under its name."""
+def _step(name: str, function: Callable[..., object] | None) -> Callable[..., object]:
+    """What runs the nodes of one layer, under its name."""
 
-    def __init__(self, name: str, function: Callable[..., object] | None) -> None:
-        self.__qualname__ = name
-        self._function = function
+    def step(literal: list[Any], *values: object) -> object:
+        return _run(function, literal, values)
 
-    def __call__(self, literal: list[Any], *values: object) -> object:
-        if self._function is None:
-            inputs, node = literal
-        else:
-            inputs, key, args, kwargs = literal
-            node = Task(key, self._function, *args, **kwargs)
-        return node(dict(zip(inputs, values, strict=True)))
+    step.__name__ = step.__qualname__ = name
+    return step
+
+
+def _run(function: Callable[..., object] | None, literal: list[Any], values: tuple[object, ...]) -> object:
+    if function is None:
+        inputs, node = literal
+    else:
+        inputs, key, args, kwargs = literal
+        node = Task(key, function, *args, **kwargs)
+    return node(dict(zip(inputs, values, strict=True)))

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextvars
-import functools
-import sys
+import operator
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -13,18 +11,16 @@ from typing import Any
 import joblib  # type: ignore[import-untyped]
 from joblib.parallel import AutoBatchingMixin, ParallelBackendBase  # type: ignore[import-untyped]
 
-from scaler import _memmaps, _pickling, _versions
+from scaler import _memmaps, _versions
 from scaler._client import Client, ClientView
-from scaler._functions import name_of
-from scaler._reference import ObjectReference
+from scaler._reference import ObjectReference, itself
+from scaler._serialization.signatures import name_of
 
 __all__ = ["ScalerBackend"]
 
 _versions.require("joblib", "1.3")
 
 _SHARED_BYTES = 64 << 10
-
-_arrays: contextvars.ContextVar[tuple[object, ...]] = contextvars.ContextVar("arrays")
 
 
 class ScalerBackend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
@@ -59,9 +55,7 @@ class ScalerBackend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[mis
     def submit(self, func: Any, callback: Callable[[Future[Any]], object] | None = None) -> Future[Any]:
         future: Future[Any]
         try:
-            arrays: list[object] = []
-            batch = bytearray().join(_pickling.dumps(func, pickler=functools.partial(_pickler(), arrays)))
-            future = self._view(func.items[0][0]).submit(_run, batch, *map(self._reference, arrays))
+            future = self._view(func.items[0][0]).submit(operator.call, func)
         except Exception as error:
             # Later batches are submitted from a callback, where an exception would leave `Parallel` waiting.
             future = Future()
@@ -89,7 +83,18 @@ class ScalerBackend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[mis
 
     def _view(self, function: object) -> Client | ClientView:
         name = self._submitter._options.name or name_of(function)
-        return self._views.get(name) or self._views.setdefault(name, self._submitter.options(name=name))
+        if name not in self._views:
+            options = self._submitter._options.updated({"name": name})._replace(reduce_array=self._reduce_array)
+            self._views[name] = ClientView(self._submitter._client, options)
+        return self._views[name]
+
+    def _reduce_array(self, array: Any) -> tuple[Any, ...] | None:
+        """A large array is sent once, wherever it is in the batches."""
+        if (mapped := _memmaps.reduce(array)) is not None:
+            return mapped
+        if type(array).__name__ != "ndarray" or array.nbytes < _SHARED_BYTES or array.dtype.hasobject:
+            return None
+        return itself, (self._reference(array),)
 
     def _reference(self, array: object) -> ObjectReference:
         sent, key = self._sent, id(array)
@@ -97,44 +102,6 @@ class ScalerBackend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[mis
             watch = weakref.ref(array, lambda _: sent.pop(key, None))
             entry = sent[key] = (watch, self._submitter._client.send_object(array))
         return entry[1]
-
-
-@functools.cache
-def _pickler() -> Any:
-    base: Any = _pickling.value_pickler()
-
-    class Pickler(base):  # type: ignore[misc]
-        """Leaves out the large arrays, wherever they are, and lists them."""
-
-        def __init__(self, arrays: list[object], file: object, protocol: int, _: object) -> None:
-            super().__init__(file, protocol)
-            self._arrays = arrays
-            self._kind = getattr(sys.modules.get("numpy"), "ndarray", None)
-
-        def reducer_override(self, value: Any) -> object:
-            if (mapped := _memmaps.reduce(value)) is not None:
-                return mapped
-            if type(value) is not self._kind:
-                return super().reducer_override(value) if callable(value) else NotImplemented
-            if value.nbytes < _SHARED_BYTES or value.dtype.hasobject:
-                return NotImplemented
-            self._arrays.append(value)
-            return _array, (len(self._arrays) - 1,)
-
-    return Pickler
-
-
-def _array(index: int) -> object:
-    return _arrays.get()[index]
-
-
-def _run(batch: bytearray, *arrays: object) -> object:
-    token = _arrays.set(arrays)
-    try:
-        calls = _pickling.loads(batch)
-    finally:
-        _arrays.reset(token)
-    return calls()
 
 
 joblib.register_parallel_backend("scaler", ScalerBackend)

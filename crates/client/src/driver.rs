@@ -228,6 +228,7 @@ impl Driver {
             Message::Reply(reply) => self.state.on_reply(reply, &mut self.ledger.news),
             Message::Opened(opened) => self.on_opened(&opened),
             Message::ManagerName(named) => drop(self.mailbox.manager_names.lock().insert(named.manager, named.name)),
+            Message::Output(output) if output.warning => self.mailbox.show(Text::Warning(output.text)),
             Message::Output(output) if output.stderr => self.mailbox.show(Text::Stderr(output.id.into(), output.text)),
             Message::Output(output) => self.mailbox.show(Text::Stdout(output.id.into(), output.text)),
             Message::Notice(notice) => self.mailbox.show(Text::Warning(notice.text)),
@@ -260,7 +261,7 @@ impl Driver {
         match event {
             RemoteEvent::Stored(id) => self.ledger.on_stored(id, Ok(())),
             RemoteEvent::Refused(id, reason) => self.ledger.on_stored(id, Err(&reason)),
-            RemoteEvent::Fetched(segment) => match (segment.object().id, segment.load()) {
+            RemoteEvent::Fetched(segment) => match (segment.object().id, segment.load_with_spare()) {
                 (id, Ok(bytes)) => self.ledger.on_fetched(id, bytes),
                 (id, Err(error)) => self.ledger.on_unfetched(id, Some(&format!("cannot load the result: {error}"))),
             },

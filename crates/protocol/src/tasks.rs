@@ -72,7 +72,7 @@ records! { tasks_capnp:
     /// The client is done with these tasks.
     Release { ids: Vec<TaskId> as scalars }
     /// Text that a task printed.
-    Output { id: u64 as scalar, stderr: bool as scalar, text: String as text }
+    Output { id: u64 as scalar, stderr: bool as scalar, text: String as text, warning: bool as scalar }
     /// A warning for a client's user.
     Notice { text: String as text }
     /// Stops the cluster.

@@ -7,12 +7,13 @@ use std::{
 };
 
 use pyo3::{
+    intern,
     prelude::*,
     types::{PyIterator, PyList, PyTuple},
 };
-use scaler_client::{Finished, Function, Sink, Stream};
+use scaler_client::{Call, Finished, Function, Sink, Stream};
 
-use crate::{caller::Caller, functions::Pickled, session::raise};
+use crate::{caller::Caller, codec::Plain, prepared::Prepared, python, session::raise};
 
 /// How long `feed` goes on, so that a slow iterator does not hold up the results.
 const FEEDING_TIME: Duration = Duration::from_millis(2);
@@ -20,7 +21,10 @@ const FEEDING_TIME: Duration = Duration::from_millis(2);
 #[pyclass(module = "scaler._native")]
 pub struct Batch {
     caller: Py<Caller>,
-    pickled: Arc<Pickled>,
+    /// A `calls.MapPreparer`, for the items that are not plain. It keeps alive the classes that results may name.
+    preparer: Py<PyAny>,
+    /// The function as the latest item needed it.
+    prepared: Py<Prepared>,
     function: Arc<Function>,
     stream: Arc<Stream>,
     arrivals: Vec<(u64, Finished)>,
@@ -40,15 +44,37 @@ pub struct Batch {
     failure: Option<Py<PyAny>>,
 }
 
+impl Batch {
+    #[inline]
+    fn call(&mut self, caller: &Caller, args: &Bound<'_, PyTuple>) -> PyResult<Call> {
+        let py = args.py();
+        if caller.serializer(py).is_none()
+            && let Some(arguments) = Plain::of(args)
+            && let Some(call) = caller.plain_call(self.prepared.bind(py), self.function.clone(), arguments)?
+        {
+            return Ok(call);
+        }
+
+        let prepared_call = self.preparer.bind(py).call_method1(intern!(py, "prepare_item"), (args,))?;
+        let (prepared, call) = caller.call_from_python(&prepared_call, &[])?;
+        self.prepared = prepared.unbind();
+        self.function = call.function.clone();
+        Ok(call)
+    }
+}
+
 #[pymethods]
 impl Batch {
     #[new]
     fn new(caller: Bound<'_, Caller>, function: &Bound<'_, PyAny>, ordered: bool) -> PyResult<Self> {
-        let (pickled, _) = caller.get().session().find(function, caller.get().serializer(caller.py()), false)?;
+        let preparer =
+            python!(caller.py(), "scaler._serialization.calls", "MapPreparer")?.call1((&caller, function))?;
+        let prepared = preparer.getattr("prepared")?.cast_into::<Prepared>()?;
         Ok(Self {
-            function: caller.get().function(&pickled)?,
+            function: caller.get().function(prepared.get())?,
             caller: caller.unbind(),
-            pickled,
+            preparer: preparer.unbind(),
+            prepared: prepared.unbind(),
             stream: Arc::default(),
             arrivals: Vec::new(),
             early: ordered.then(VecDeque::new),
@@ -62,14 +88,14 @@ impl Batch {
 
     fn feed(&mut self, mut arguments: Bound<'_, PyIterator>, most: u64) -> PyResult<bool> {
         let (py, start) = (arguments.py(), Instant::now());
-        let caller = self.caller.bind(py);
+        let caller = self.caller.bind(py).clone();
         let (session, scope) = (caller.get().session(), caller.get().scope);
         let client = session.client(py)?;
         for count in 1..=most {
             let Some(args) = arguments.next().transpose()? else { return Ok(false) };
             let args = args.cast_into::<PyTuple>()?;
-            self.pickled.check_arguments(args.len(), None)?;
-            let call = Caller::call(caller, self.function.clone(), None, &args, None)?;
+            self.prepared.get().check_arguments(args.len(), None)?;
+            let call = self.call(caller.get(), &args)?;
             let sink = Sink::Stream(self.stream.clone(), self.submitted);
             let is_congested = client.submit(client.next_id(), call, sink, scope).map_err(|error| raise(py, &error))?;
             self.submitted += 1;

@@ -1,27 +1,31 @@
 //! Turns Python calls into the client's, under one set of options.
 //!
 //! Arguments are encoded as their tuple; or as the list `[args, kwargs, places]`, where the task's inputs go in the
-//! places, each an index or a keyword; or as nothing, if the inputs are all of the arguments.
+//! places, each an index or a keyword; or as nothing, if the inputs are all of the arguments. The objects that the
+//! function has captured come before those inputs, and any that lie inside the arguments come after them.
+//!
+//! A call with plain arguments is prepared here, and any other by `scaler._serialization.calls`.
 
 use std::sync::Arc;
 
 use pyo3::{
     exceptions::{PyRecursionError, PyValueError},
     prelude::*,
-    types::{PyDict, PyList, PyTuple},
+    types::{PyDict, PyInt, PyList, PyTuple},
 };
 use scaler_client::{Call, Finished, Function, Payload, Sink, Slot, Source};
 use scaler_protocol::{
     Capability, Ending, Spec,
-    limits::{DEPTH, NAME_BYTES},
+    limits::{DEPTH, INLINE_BYTES, NAME_BYTES},
     truncated,
 };
 
 use crate::{
-    codec::{self, Encoded, Serializer},
+    codec::{Encoded, Parts, Plain, SHARED_BYTES, Serializer},
     context::{self, Lineage},
-    functions::{Options, Pickled},
+    functions::Found,
     handle::Handle,
+    prepared::{Options, Prepared},
     python,
     session::{Session, raise},
 };
@@ -30,6 +34,12 @@ use crate::{
 pub struct Caller {
     session: Py<Session>,
     pub scope: u64,
+    /// The connection's `FunctionSender`.
+    #[pyo3(get)]
+    pub sender: Py<PyAny>,
+    /// A `Context`, with its serializer.
+    #[pyo3(get)]
+    pub context: Py<PyAny>,
     serializer: Option<Py<PyAny>>,
     options: Options,
     /// With none, a nested task has its parent's.
@@ -48,7 +58,7 @@ impl Caller {
     }
 
     #[inline]
-    pub fn function(&self, pickled: &Pickled) -> PyResult<Arc<Function>> {
+    pub fn function(&self, prepared: &Prepared) -> PyResult<Arc<Function>> {
         let root = Lineage { tenant: self.options.client, ..Lineage::default() };
         let lineage = context::inherited().unwrap_or(root);
         if lineage.depth > DEPTH {
@@ -56,7 +66,7 @@ impl Caller {
                 "tasks may nest at most {DEPTH} deep; use a graph or a loop"
             )));
         }
-        Ok(pickled.with(&self.options, Lineage { priority: self.priority.unwrap_or(lineage.priority), ..lineage }))
+        Ok(prepared.with(&self.options, Lineage { priority: self.priority.unwrap_or(lineage.priority), ..lineage }))
     }
 
     /// A [`Handle`] or an [`Encoded`] as an input.
@@ -67,48 +77,78 @@ impl Caller {
         Ok(Source::Value(self.session().client(input.py())?.adopt(input.cast::<Encoded>()?.get().0.clone())))
     }
 
-    /// `captured` precedes the arguments.
+    /// The inputs with which every task of the function begins.
     #[inline]
-    pub fn call<'py>(
-        this: &Bound<'py, Self>,
-        function: Arc<Function>,
-        captured: Option<Bound<'py, PyTuple>>,
-        args: &Bound<'py, PyTuple>,
-        kwargs: Option<&Bound<'py, PyDict>>,
-    ) -> PyResult<Call> {
-        let (py, caller, kwargs) = (this.py(), this.get(), kwargs.filter(|kwargs| !kwargs.is_empty()));
-        let whole =
-            |args: &Bound<'py, PyAny>, kwargs: Option<&Bound<'py, PyAny>>, places: Option<&Bound<'py, PyAny>>| {
-                let args = match &captured {
-                    Some(captured) => PyTuple::new(py, [captured])?.add(args)?,
-                    None => args.clone(),
-                };
-                if kwargs.is_none() && places.is_none() {
-                    return Ok(args);
-                }
-                PyList::new(py, [Some(&args), kwargs, places]).map(Bound::into_any)
-            };
-        if caller.serializer.is_none()
-            && let Some(blob) = codec::encode_plain(&whole(args, kwargs.map(Bound::as_any), None)?)
-        {
-            return Ok(Call { function, arguments: Payload::Inline(blob), inputs: Vec::new() });
-        }
+    pub fn captured_inputs(&self, py: Python<'_>, prepared: &Prepared) -> PyResult<Vec<Source>> {
+        prepared.inputs.iter().map(|input| self.source(input.bind(py))).collect()
+    }
 
-        let separate = python!(py, "scaler._arguments", "separate")?;
-        let separated = separate.call1((this, caller.serializer.is_some(), args, kwargs, captured.is_some()))?;
-        let (rest, keywords, places, inputs): (Bound<'_, PyAny>, Option<_>, Option<_>, Vec<Bound<'_, PyAny>>) =
-            separated.extract()?;
-        let bytes =
-            codec::encode(&whole(&rest, keywords.as_ref(), places.as_ref())?, None, false).or_else(|error| {
-                let blame = python!(py, "scaler._arguments", "blame")?;
-                Err(PyErr::from_value(blame.call1((&function.spec.name, rest, keywords, error))?))
-            })?;
-        let arguments = caller.session().payload(py, bytes, || format!("the arguments of {}", function.spec.name))?;
-        Ok(Call {
-            function,
-            arguments,
-            inputs: inputs.iter().map(|input| caller.source(input)).collect::<PyResult<_>>()?,
-        })
+    /// None unless the arguments are plain, and hold nothing that the function has captured.
+    #[inline]
+    pub fn plain_call(
+        &self,
+        prepared: &Bound<'_, Prepared>,
+        function: Arc<Function>,
+        arguments: Plain,
+    ) -> PyResult<Option<Call>> {
+        if prepared.get().holds_any(&arguments.containers) {
+            return Ok(None);
+        }
+        let inputs = self.captured_inputs(prepared.py(), prepared.get())?;
+        Ok(Some(Call { function, arguments: Payload::Inline(arguments.blob), inputs }))
+    }
+
+    /// Takes a `calls.Call`, whose numbered inputs are among those `given`.
+    pub fn call_from_python<'py>(
+        &self,
+        call: &Bound<'py, PyAny>,
+        given: &[Source],
+    ) -> PyResult<(Bound<'py, Prepared>, Call)> {
+        let py = call.py();
+        let (prepared, parts, sources): (Bound<'py, Prepared>, Bound<'py, PyAny>, Bound<'py, PyList>) =
+            call.extract()?;
+        let function = self.function(prepared.get())?;
+        let bytes = Parts::of(&parts)?.join(py, INLINE_BYTES)?;
+        let arguments = self.session().payload(py, bytes, || format!("the arguments of {}", function.spec.name))?;
+
+        let mut inputs = self.captured_inputs(py, prepared.get())?;
+        for source in sources {
+            let numbered =
+                source.cast_exact::<PyInt>().ok().and_then(|number| given.get(number.extract::<usize>().ok()?));
+            inputs.push(numbered.cloned().map_or_else(|| self.source(&source), Ok)?);
+        }
+        Ok((prepared, Call { function, arguments, inputs }))
+    }
+
+    /// None if Python has to prepare the call.
+    #[inline]
+    fn plain_submission<'py>(
+        this: &Bound<'py, Self>,
+        function: &Bound<'py, PyAny>,
+        args: &Bound<'py, PyTuple>,
+        kwargs: &Bound<'py, PyDict>,
+    ) -> PyResult<Option<(Bound<'py, Prepared>, Call)>> {
+        let (py, caller) = (this.py(), this.get());
+        let encode = |args: &Bound<'py, PyAny>| {
+            if kwargs.is_empty() {
+                return Ok(Plain::of(args));
+            }
+            PyList::new(py, [Some(args), Some(kwargs.as_any()), None]).map(|whole| Plain::of(&whole))
+        };
+        let functions = &caller.session().functions;
+        if caller.serializer.is_some() || functions.carries_state(function)? {
+            return Ok(None);
+        }
+        let Some(mut arguments) = encode(args)? else { return Ok(None) };
+
+        let Found { prepared, captured } = functions.find(this, function, None, true)?;
+        prepared.get().check_arguments(args.len(), Some(kwargs))?;
+        if let Some(captured) = captured {
+            let Some(with_captured) = encode(&PyTuple::new(py, [captured])?.add(args)?)? else { return Ok(None) };
+            arguments = with_captured;
+        }
+        let call = caller.plain_call(&prepared, caller.function(prepared.get())?, arguments)?;
+        Ok(call.map(|call| (prepared, call)))
     }
 }
 
@@ -116,14 +156,15 @@ impl Caller {
 impl Caller {
     #[new]
     #[pyo3(signature = (
-        session, scope, serializer, *, runtime, profile, stream_output, retries, crash_retries, timeout_ms, priority,
+        session, scope, sender, context, *, runtime, profile, stream_output, retries, crash_retries, timeout_ms, priority,
         capabilities, name, pool, backoff
     ))]
     #[allow(clippy::too_many_arguments)]
     fn new(
         session: Bound<'_, Session>,
         scope: u64,
-        serializer: Option<Py<PyAny>>,
+        sender: Py<PyAny>,
+        context: Bound<'_, PyAny>,
         runtime: String,
         profile: bool,
         stream_output: bool,
@@ -156,7 +197,9 @@ impl Caller {
             retry_delay_max_ms: backoff.2,
             ..Spec::default()
         };
-        Ok(Self { session: session.unbind(), scope, serializer, options: Arc::new(options), priority })
+        let serializer = context.getattr("serializer")?.extract()?;
+        let context = context.unbind();
+        Ok(Self { session: session.unbind(), scope, sender, context, serializer, options: Arc::new(options), priority })
     }
 
     fn submit<'py>(
@@ -167,33 +210,52 @@ impl Caller {
     ) -> PyResult<Handle> {
         let (py, caller) = (this.py(), this.get());
         let (session, client) = (caller.session(), caller.session().client(py)?);
-        let (pickled, captured) = session.find(function, caller.serializer(py), true)?;
-        pickled.check_arguments(args.len(), Some(kwargs))?;
-        let call = Self::call(&this, caller.function(&pickled)?, captured, args, Some(kwargs))?;
+        let (prepared, call) = match Self::plain_submission(&this, function, args, kwargs)? {
+            Some(found) => found,
+            None => {
+                let prepare = python!(py, "scaler._serialization.calls", "prepare")?;
+                caller.call_from_python(&prepare.call1((&this, function, args, kwargs))?, &[])?
+            }
+        };
+
         let slot = Slot::new(client.next_id());
         if client.submit(slot.id, call, Sink::Slot(slot.clone()), caller.scope).map_err(|error| raise(py, &error))? {
             session.wait_for_room(py).inspect_err(|_| {
                 client.cancel(&slot);
             })?;
         }
-        Ok(Handle { slot, caller: this.unbind() })
+        Ok(Handle { slot, caller: this.unbind(), classes: prepared.get().classes(py) })
     }
 
-    fn encode(&self, value: &Bound<'_, PyAny>, name: String, shared: bool) -> PyResult<Encoded> {
-        let bytes = codec::encode(value, self.serializer(value.py()), shared)?;
-        self.session().payload(value.py(), bytes, || name).map(Encoded::from)
+    fn find<'py>(
+        this: Bound<'py, Self>,
+        function: &Bound<'py, PyAny>,
+        roots: Option<Bound<'py, PyDict>>,
+        may_loosen: bool,
+    ) -> PyResult<(Bound<'py, Prepared>, Option<Bound<'py, PyTuple>>)> {
+        let found = this.get().session().functions.find(&this, function, roots.as_ref(), may_loosen)?;
+        Ok((found.prepared, found.captured))
+    }
+
+    fn forget_functions(&self) {
+        self.session().functions.clear();
+    }
+
+    fn store(&self, parts: &Bound<'_, PyAny>, name: String, is_shared: bool) -> PyResult<Encoded> {
+        let bytes = Parts::of(parts)?.join(parts.py(), if is_shared { SHARED_BYTES } else { INLINE_BYTES })?;
+        self.session().payload(parts.py(), bytes, || name).map(Encoded::from)
     }
 
     fn confirm(this: Bound<'_, Self>, encoded: &Encoded) -> PyResult<Option<Handle>> {
         let Payload::Own(upload) = encoded.0.clone() else { return Ok(None) };
         let (py, caller) = (this.py(), this.get());
         let slot = caller.session().client(py)?.confirm(upload, caller.scope).map_err(|error| raise(py, &error))?;
-        Ok(Some(Handle { slot, caller: this.unbind() }))
+        Ok(Some(Handle { slot, caller: this.unbind(), classes: None }))
     }
 
     fn finished(this: Bound<'_, Self>) -> PyResult<Handle> {
         let id = this.get().session().client(this.py())?.next_id();
-        Ok(Handle { slot: Slot::already_returned(id), caller: this.unbind() })
+        Ok(Handle { slot: Slot::already_returned(id), caller: this.unbind(), classes: None })
     }
 
     fn awaits(&self, handle: &Handle) -> bool {

@@ -1,4 +1,4 @@
-//! Python values to bytes and back: natively if they are plain, and otherwise through `scaler._pickling`.
+//! Python values to bytes and back: natively if they are plain, and otherwise through `scaler._serialization`.
 
 use std::{cell::Cell, sync::Arc};
 
@@ -6,10 +6,10 @@ use pyo3::{
     buffer::PyBuffer,
     exceptions::PyValueError,
     prelude::*,
-    types::{PyByteArray, PyBytes},
+    types::{PyBytes, PyTuple},
 };
 use scaler_client::Payload;
-use scaler_protocol::{Blob, Object, ObjectId, limits::INLINE_BYTES};
+use scaler_protocol::{Blob, Object, ObjectId};
 use scaler_shared_memory::{PrivateCopy, Segment};
 
 use crate::{plain, python, raw};
@@ -35,35 +35,37 @@ pub fn with_scratch<T>(encode: impl FnOnce(&mut Vec<u8>) -> T) -> T {
     result
 }
 
-#[inline]
-pub fn encode_plain(value: &Bound<'_, PyAny>) -> Option<Blob> {
-    with_scratch(|scratch| plain::encode(value, scratch).then(|| Blob::from(&scratch[..])))
+/// A value that needs no pickle.
+pub struct Plain {
+    pub blob: Blob,
+    /// The addresses of its lists and dicts.
+    pub containers: Vec<usize>,
 }
 
-pub fn encode(value: &Bound<'_, PyAny>, serializer: Serializer<'_, '_>, is_shared: bool) -> PyResult<Bytes> {
-    let limit_bytes = if is_shared { SHARED_BYTES } else { INLINE_BYTES };
-    match serializer.is_none().then(|| encode_plain(value)).flatten() {
-        Some(blob) if blob.len() <= limit_bytes => Ok(Bytes::Small(blob)),
-        Some(blob) => Ok(Bytes::Large(Segment::of(&[&blob])?)),
-        None => {
-            let parts = python!(value.py(), "scaler._pickling", "dumps")?.call1((value, serializer, is_shared))?;
-            Parts::of(&parts)?.join(value.py(), limit_bytes)
-        }
+impl Plain {
+    #[inline]
+    pub fn of(value: &Bound<'_, PyAny>) -> Option<Self> {
+        with_scratch(|scratch| {
+            plain::encode(value, scratch).map(|containers| Self { blob: Blob::from(&scratch[..]), containers })
+        })
     }
 }
 
 #[pyfunction]
-pub fn encode_plain_value<'py>(value: &Bound<'py, PyAny>) -> Option<Bound<'py, PyBytes>> {
-    with_scratch(|scratch| plain::encode(value, scratch).then(|| PyBytes::new(value.py(), scratch)))
+pub fn encode_plain<'py>(value: &Bound<'py, PyAny>) -> Option<(Bound<'py, PyBytes>, Vec<usize>)> {
+    with_scratch(|scratch| {
+        plain::encode(value, scratch).map(|containers| (PyBytes::new(value.py(), scratch), containers))
+    })
 }
 
-/// Arrays come back writable, so their bytes are copied to where they can be.
 #[pyfunction]
-pub fn decode_value<'py>(py: Python<'py>, bytes: &[u8]) -> PyResult<Bound<'py, PyAny>> {
-    if plain::is_plain(bytes) {
-        return plain::decode(py, bytes);
+#[pyo3(signature = (*parts))]
+pub fn digest(parts: &Bound<'_, PyTuple>) -> PyResult<[u8; 32]> {
+    let mut hasher = blake3::Hasher::new();
+    for part in Parts::of(parts)?.slices()? {
+        hasher.update(part);
     }
-    python!(py, "scaler._pickling", "loads")?.call1((PyByteArray::new(py, bytes),))
+    Ok(hasher.finalize().into())
 }
 
 /// The buffers of one encoded value.
@@ -96,7 +98,15 @@ pub enum View<'a> {
     Loaded(&'a Arc<PrivateCopy>),
 }
 
-impl View<'_> {
+impl<'a> View<'a> {
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        match self {
+            Self::Inline(bytes) => bytes,
+            Self::Loaded(bytes) => bytes,
+        }
+    }
+
     pub fn to_python(self, py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
         Ok(match self {
             Self::Inline(bytes) => PyBytes::new(py, bytes).into_any(),
@@ -105,16 +115,24 @@ impl View<'_> {
     }
 
     #[inline]
-    pub fn decode<'py>(self, py: Python<'py>, serializer: Serializer<'_, 'py>) -> PyResult<Bound<'py, PyAny>> {
-        let bytes = match self {
-            Self::Inline(bytes) => bytes,
-            Self::Loaded(bytes) => bytes,
-        };
-        if plain::is_plain(bytes) {
-            return plain::decode(py, bytes);
+    pub fn decode<'py>(self, py: Python<'py>, decoding: Decoding<'_, 'py>) -> PyResult<Bound<'py, PyAny>> {
+        if plain::is_plain(self.bytes()) {
+            return plain::decode(py, self.bytes());
         }
-        python!(py, "scaler._pickling", "loads")?.call1((self.to_python(py)?, serializer))
+        let Decoding { scope, inputs, serializer } = decoding;
+        let arguments = (self.to_python(py)?, scope, PyTuple::new(py, inputs)?, serializer);
+        python!(py, "scaler._serialization.values", "loads")?.call1(arguments)
     }
+}
+
+/// What decoding a value that is not plain may take.
+#[derive(Clone, Copy, Default)]
+pub struct Decoding<'a, 'py> {
+    /// The `Scope` with the roots that it names.
+    pub scope: Option<&'a Bound<'py, PyAny>>,
+    /// The values of the references and futures inside it.
+    pub inputs: &'a [Bound<'py, PyAny>],
+    pub serializer: Serializer<'a, 'py>,
 }
 
 /// A value that is ready to be a task's input.

@@ -155,9 +155,18 @@ pub fn current_task() -> Option<(u64, u64, String, u16, i32, u64)> {
 
 #[pyfunction]
 pub fn emit(stderr: bool, text: String) -> bool {
+    tell_client(Output { id: 0, stderr, text, warning: false })
+}
+
+#[pyfunction]
+pub fn warn_client(text: String) -> bool {
+    tell_client(Output { id: 0, stderr: true, text, warning: true })
+}
+
+fn tell_client(output: Output) -> bool {
     let Some(seat) = Seat::here() else { return false };
     let Some(run) = seat.current.lock().run else { return false };
-    (seat.tell)(Output { id: run.0, stderr, text }.into());
+    (seat.tell)(Output { id: run.0, ..output }.into());
     true
 }
 

@@ -1,8 +1,9 @@
 //! Tells, without pickling a function, whether it would pickle as it did before.
 //!
-//! A fingerprint covers all that a pickle by value would: the code, and what it captures. Plain values and small
-//! containers count by content. Whatever is pickled by name counts by address, and the cache keeps it alive so that
-//! the address stays its own. Anything else might have changed, so the function has no fingerprint.
+//! A fingerprint covers all that a pickle by value would: the code, and what it captures. Plain values count by
+//! content. Whatever is pickled by name counts by address, and the cache keeps it alive so that the address stays its
+//! own. What a task could change counts by both, since an equal object is still another one. Anything else might have
+//! changed unseen, so the function has no fingerprint.
 
 use std::sync::{Arc, LazyLock};
 
@@ -17,7 +18,13 @@ use rustc_hash::FxHashMap;
 use crate::{plain, python};
 
 /// How many values a fingerprint may cover.
-const BUDGET: u32 = 4096;
+const BUDGET: u32 = 200_000;
+/// What a value that Python has to take apart counts as.
+const SLOW_VALUE: u32 = 50;
+/// A longer fingerprint is replaced by its digest.
+const KEY_BYTES: usize = 1024;
+/// Up to this many objects, searching a list is quicker than keeping a table.
+const LISTED_OBJECTS: usize = 16;
 const DEPTH: u32 = 64;
 /// A longer string counts by address.
 const SCALAR_BYTES: usize = 256;
@@ -30,8 +37,15 @@ enum Nature {
     Fixed,
     /// A function or class that is pickled by value.
     Dynamic,
-    /// Code, with the globals that it names.
-    Code(Arc<Vec<Py<PyString>>>),
+    Code(Arc<Uses>),
+}
+
+/// Of a code object.
+#[derive(FromPyObject)]
+struct Uses {
+    globals: Vec<Py<PyString>>,
+    /// The positions in its closure of the variables that it assigns.
+    assigned_cells: Vec<usize>,
 }
 
 #[derive(Default)]
@@ -51,6 +65,10 @@ impl Natures {
         nature
     }
 
+    pub fn is_fixed(&self, value: &Bound<'_, PyAny>) -> bool {
+        matches!(self.get(value), Some(Nature::Fixed))
+    }
+
     pub fn clear(&self) {
         let _known = std::mem::take(&mut *self.0.lock());
     }
@@ -60,16 +78,11 @@ impl Natures {
 static IN_VALUES: LazyLock<Natures> = LazyLock::new(Natures::default);
 
 #[pyfunction]
-pub fn is_named(value: &Bound<'_, PyAny>) -> bool {
-    matches!(Walk::new(&IN_VALUES, &mut Vec::new()).nature(value), Some(Nature::Fixed))
-}
-
-#[pyfunction]
 pub fn fingerprint<'py>(value: &Bound<'py, PyAny>) -> Option<(Vec<u8>, Vec<Bound<'py, PyAny>>)> {
     let mut key = Vec::with_capacity(1024);
     let mut walk = Walk::new(&IN_VALUES, &mut key);
     walk.value(value)?;
-    let anchors = walk.anchors;
+    let anchors = walk.finish().anchors;
     Some((key, anchors))
 }
 
@@ -80,27 +93,50 @@ pub enum Place<'py> {
     Global(Bound<'py, PyString>),
 }
 
+#[derive(Default)]
+pub struct Found<'py> {
+    /// What counts by address.
+    pub anchors: Vec<Bound<'py, PyAny>>,
+    /// The scalars that were left out.
+    pub loose: Vec<(Place<'py>, Bound<'py, PyAny>)>,
+}
+
 pub struct Walk<'a, 'py> {
     natures: &'a Natures,
     key: &'a mut Vec<u8>,
-    /// What counts by address.
-    pub anchors: Vec<Bound<'py, PyAny>>,
-    /// If set, the outermost function's own scalars are gathered here and left out of the key.
-    pub loose: Option<Vec<(Place<'py>, Bound<'py, PyAny>)>>,
+    found: Found<'py>,
+    /// Whether the outermost function's own scalars are left out of the key.
+    is_loose: bool,
+    /// The objects that a second visit only refers back to, and once they are many, the position of each.
     seen: Vec<Bound<'py, PyAny>>,
+    positions: FxHashMap<usize, usize>,
     budget: u32,
     depth: u32,
 }
 
 impl<'a, 'py> Walk<'a, 'py> {
     pub fn new(natures: &'a Natures, key: &'a mut Vec<u8>) -> Self {
-        Self { natures, key, anchors: Vec::new(), loose: None, seen: Vec::new(), budget: BUDGET, depth: 0 }
+        let (found, seen, positions) = Default::default();
+        Self { natures, key, found, is_loose: false, seen, positions, budget: BUDGET, depth: 0 }
+    }
+
+    pub fn loosened(self, is_loose: bool) -> Self {
+        Self { is_loose, ..self }
+    }
+
+    pub fn finish(self) -> Found<'py> {
+        if self.key.len() > KEY_BYTES {
+            let digest = blake3::hash(self.key);
+            self.key.clear();
+            self.key.extend(digest.as_bytes());
+        }
+        self.found
     }
 
     pub fn anchor(&mut self, value: &Bound<'py, PyAny>) -> Option<()> {
         self.key.push(b'@');
         self.key.extend((value.as_ptr() as usize).to_ne_bytes());
-        self.anchors.push(value.clone());
+        self.found.anchors.push(value.clone());
         Some(())
     }
 
@@ -131,23 +167,48 @@ impl<'a, 'py> Walk<'a, 'py> {
         if !is_container && let Nature::Fixed = self.nature(value)? {
             return self.anchor(value);
         }
-        if let Some(index) = self.seen.iter().position(|seen| seen.is(value)) {
+        if let Some(position) = self.visit(value) {
             self.key.push(b'^');
-            self.key.extend(index.to_ne_bytes());
+            self.key.extend(position.to_ne_bytes());
             return Some(());
         }
-        self.seen.push(value.clone());
-        if let Ok(dict) = value.cast_exact::<PyDict>() {
-            self.entries(dict, Self::value)
-        } else if is_container {
-            self.items(value)
-        } else if value.is_exact_instance_of::<PyFunction>() {
-            self.function(value)
-        } else {
-            let parts = python!(value.py(), "scaler._functions", "constituents").ok()?.call1((value,)).ok()?;
-            if value.is_instance_of::<PyType>() { self.anchor(value) } else { self.value(value.get_type().as_any()) }?;
-            self.items(parts.cast::<PyTuple>().ok()?)
+
+        if is_container {
+            self.anchor(value)?;
+            return match value.cast_exact::<PyDict>() {
+                Ok(dict) => self.entries(dict, Self::value),
+                Err(_) => self.items(value),
+            };
         }
+        if value.is_exact_instance_of::<PyFunction>() { self.function(value) } else { self.object(value) }
+    }
+
+    /// Returns the object's position if it has been visited before.
+    fn visit(&mut self, value: &Bound<'py, PyAny>) -> Option<usize> {
+        let (address, count) = (value.as_ptr() as usize, self.seen.len());
+        let listed = self.seen.iter().take(LISTED_OBJECTS).position(|seen| seen.is(value));
+        let position = listed.or_else(|| self.positions.get(&address).copied());
+        if position.is_none() {
+            self.seen.push(value.clone());
+            if count >= LISTED_OBJECTS {
+                self.positions.insert(address, count);
+            }
+        }
+        position
+    }
+
+    fn object(&mut self, value: &Bound<'py, PyAny>) -> Option<()> {
+        self.budget = self.budget.checked_sub(SLOW_VALUE)?;
+        let constituents = python!(value.py(), "scaler._serialization.fingerprints", "constituents").ok()?;
+        let (parts, has_identity): (Bound<'py, PyTuple>, bool) = constituents.call1((value,)).ok()?.extract().ok()?;
+
+        if has_identity {
+            self.anchor(value)?;
+        }
+        if !value.is_instance_of::<PyType>() && !value.is_instance_of::<PyModule>() {
+            self.value(value.get_type().as_any())?;
+        }
+        self.items(&parts)
     }
 
     fn nature(&self, value: &Bound<'py, PyAny>) -> Option<Nature> {
@@ -161,7 +222,7 @@ impl<'a, 'py> Walk<'a, 'py> {
         {
             return Some(Nature::Dynamic);
         }
-        if python!(py, "scaler._functions", "is_fixed").ok()?.call1((value,)).ok()?.is_truthy().ok()? {
+        if python!(py, "scaler._serialization.states", "is_fixed").ok()?.call1((value,)).ok()?.is_truthy().ok()? {
             return Some(self.natures.learn(value, Nature::Fixed));
         }
         let is_lasting = is_function || value.is_instance_of::<PyType>() || value.is_instance_of::<PyModule>();
@@ -197,15 +258,13 @@ impl<'a, 'py> Walk<'a, 'py> {
             return Some(());
         };
         let length = self.key.len();
-        match &mut self.loose {
-            Some(loose) if self.depth == 1 && plain::encode_scalar(&value, self.key, SCALAR_BYTES).is_some() => {
-                self.key.truncate(length);
-                self.key.push(b'?');
-                loose.push((place(), value));
-                Some(())
-            }
-            _ => self.value(&value),
+        if self.is_loose && self.depth == 1 && plain::encode_scalar(&value, self.key, SCALAR_BYTES).is_some() {
+            self.key.truncate(length);
+            self.key.push(b'?');
+            self.found.loose.push((place(), value));
+            return Some(());
         }
+        self.value(&value)
     }
 
     fn function(&mut self, function: &Bound<'py, PyAny>) -> Option<()> {
@@ -213,29 +272,47 @@ impl<'a, 'py> Walk<'a, 'py> {
         let get = |name: &Bound<'py, PyString>| function.getattr(name).ok();
         let (code, globals) = (get(intern!(py, "__code__"))?, get(intern!(py, "__globals__"))?);
         let nature = self.natures.get(&code).or_else(|| {
-            let names = python!(py, "scaler._functions", "global_names").ok()?.call1((&code,)).ok()?;
-            Some(self.natures.learn(&code, Nature::Code(Arc::new(names.extract().ok()?))))
+            let uses = python!(py, "scaler._serialization.bytecode", "uses").ok()?.call1((&code,)).ok()?;
+            Some(self.natures.learn(&code, Nature::Code(Arc::new(uses.extract().ok()?))))
         });
-        let Some(Nature::Code(names)) = nature else { return None };
+        let Some(Nature::Code(uses)) = nature else { return None };
         self.anchor(&code)?;
         self.anchor(&globals)?;
-        for name in [intern!(py, "__name__"), intern!(py, "__kwdefaults__")] {
-            self.value(&get(name)?)?;
-        }
-        self.entries(get(intern!(py, "__dict__"))?.cast().ok()?, Self::value)?;
-        self.entries(get(intern!(py, "__annotations__"))?.cast().ok()?, Self::anchor)?;
 
-        let (defaults, closure) = (get(intern!(py, "__defaults__"))?, get(intern!(py, "__closure__"))?);
+        self.value(&get(intern!(py, "__name__"))?)?;
+        if let Ok(defaults) = get(intern!(py, "__kwdefaults__"))?.cast::<PyDict>() {
+            self.entries(defaults, Self::value)?;
+        }
+        let attributes = get(intern!(py, "__dict__"))?.cast_into::<PyDict>().ok()?;
+        if !attributes.is_empty() {
+            self.anchor(function)?;
+        }
+        self.entries(&attributes, Self::value)?;
+        // Reading them fails if one names something that is not defined.
+        if let Some(annotations) = get(intern!(py, "__annotations__")) {
+            self.entries(annotations.cast().ok()?, Self::anchor)?;
+        }
+
+        let defaults = get(intern!(py, "__defaults__"))?;
         for (index, default) in defaults.cast::<PyTuple>().into_iter().flatten().enumerate() {
             self.capture(|| Place::Default(index), Some(default))?;
         }
         self.key.push(b';');
+
+        let closure = get(intern!(py, "__closure__"))?;
         for (index, cell) in closure.cast::<PyTuple>().into_iter().flatten().enumerate() {
-            self.capture(|| Place::Cell(index), cell.getattr(intern!(py, "cell_contents")).ok())?;
+            let content = cell.getattr(intern!(py, "cell_contents")).ok();
+            // A task can change such a variable, or through it, the function itself.
+            if uses.assigned_cells.contains(&index) || content.as_ref().is_some_and(|content| content.is(function)) {
+                self.anchor(&cell)?;
+            }
+            self.capture(|| Place::Cell(index), content)?;
         }
+
         let globals = globals.cast::<PyDict>().ok()?;
-        names
-            .iter()
-            .try_for_each(|name| self.capture(|| Place::Global(name.bind(py).clone()), globals.get_item(name).ok()?))
+        for name in &uses.globals {
+            self.capture(|| Place::Global(name.bind(py).clone()), globals.get_item(name).ok()?)?;
+        }
+        Some(())
     }
 }

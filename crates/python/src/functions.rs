@@ -1,172 +1,157 @@
-//! Pickles each distinct function once, and finds it again by its fingerprint or its content.
+//! Finds a function that has been sent already by its fingerprint, so that it is not pickled again.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use pyo3::{
-    exceptions::PyTypeError,
     intern,
     prelude::*,
     types::{PyDict, PyFunction, PyTuple},
 };
 use rustc_hash::FxHashMap;
-use scaler_client::{Function, Payload};
-use scaler_protocol::{
-    Spec,
-    limits::{INLINE_BYTES, NAME_BYTES},
-    truncated,
-};
 
 use crate::{
-    codec::{Encoded, Parts, Serializer, with_scratch},
-    context::Lineage,
-    fingerprint::{Natures, Place, Walk},
+    caller::Caller,
+    codec::with_scratch,
+    fingerprint::{self, Natures, Place, Walk},
+    prepared::Prepared,
     python,
-    session::Session,
+    watch::Watch,
 };
 
-/// Past either, the cache starts again.
-const CACHED_FUNCTIONS: usize = 4096;
-const CACHED_BYTES: u64 = 256 << 20;
-const VARIANTS: usize = 64;
+/// Past this many, the cache is emptied.
+const FINGERPRINTS: usize = 4096;
 /// Once one piece of code has been pickled this often, the scalars that it captures travel as arguments.
 const PICKLES_BEFORE_LOOSENING: u32 = 8;
 
-/// The options of a call, as a spec with no function. An empty name stands for the function's own.
-pub type Options = Arc<Spec>;
-
-pub struct Pickled {
-    function: Payload,
-    modules: Payload,
-    hash: blake3::Hash,
-    pub name: String,
-    /// Each parameter with no default: its position if it has one, and its name.
-    required: Vec<(Option<usize>, String)>,
-    variants: Mutex<Vec<(Options, Lineage, Arc<Function>)>>,
+/// What a pickle depends on besides its fingerprint: local modules, and the program's process.
+#[derive(FromPyObject)]
+struct Guard {
+    watches: Vec<Py<Watch>>,
+    check: Option<Py<PyAny>>,
 }
 
-impl Pickled {
-    pub fn with(&self, options: &Options, lineage: Lineage) -> Arc<Function> {
-        let mut variants = self.variants.lock();
-        let matches =
-            |(known, of, _): &&(Options, _, _)| *of == lineage && (Arc::ptr_eq(known, options) || known == options);
-        if let Some((.., function)) = variants.iter().rev().find(matches) {
-            return function.clone();
-        }
-        let spec = Spec {
-            name: if options.name.is_empty() { self.name.clone() } else { options.name.clone() },
-            hash: self.hash.as_bytes().into(),
-            tenant: lineage.tenant,
-            depth: lineage.depth,
-            priority: lineage.priority,
-            origin: lineage.origin,
-            ..(**options).clone()
-        };
-        let function = Arc::new(Function::new(spec, &self.function, &self.modules));
-        if variants.len() == VARIANTS {
-            variants.remove(0);
-        }
-        variants.push((options.clone(), lineage, function.clone()));
-        function
-    }
-
+impl Guard {
     #[inline]
-    pub fn check_arguments(&self, positional: usize, keywords: Option<&Bound<'_, PyDict>>) -> PyResult<()> {
-        for (_, name) in self.required.iter().filter(|(position, _)| position.is_none_or(|at| at >= positional)) {
-            if !keywords.map_or(Ok(false), |keywords| keywords.contains(name))? {
-                return Err(PyTypeError::new_err(format!("{}() is missing the required argument '{name}'", self.name)));
-            }
+    fn holds(&self, py: Python<'_>) -> PyResult<bool> {
+        if !self.watches.iter().all(|watch| watch.get().is_unchanged(py)) {
+            return Ok(false);
         }
-        Ok(())
+        self.check.as_ref().map_or(Ok(true), |check| check.bind(py).call0()?.is_truthy())
     }
 }
 
-#[pyfunction]
-pub fn digest(bytes: &[u8]) -> [u8; 32] {
-    blake3::hash(bytes).into()
+struct Entry {
+    prepared: Py<Prepared>,
+    guard: Guard,
+    /// What the fingerprint names by address.
+    _anchors: Vec<Py<PyAny>>,
 }
-
-/// What a fingerprint names by address.
-type Anchors = Vec<Py<PyAny>>;
 
 #[derive(Default)]
 struct Cache {
-    by_fingerprint: FxHashMap<Vec<u8>, (Arc<Pickled>, Anchors)>,
-    by_hash: FxHashMap<blake3::Hash, Arc<Pickled>>,
+    by_fingerprint: FxHashMap<Vec<u8>, Arc<Entry>>,
     pickles_by_code: FxHashMap<usize, u32>,
-    bytes: u64,
 }
 
+#[derive(Default)]
 pub struct Functions {
-    /// A `scaler._functions.FunctionPickler`.
-    pickler: Py<PyAny>,
     natures: Natures,
     cache: Mutex<Cache>,
-    modules_loaded: AtomicUsize,
 }
 
-/// A function, and the captured values that must precede its arguments, if any.
-pub type Found<'py> = (Arc<Pickled>, Option<Bound<'py, PyTuple>>);
+pub struct Found<'py> {
+    pub prepared: Bound<'py, Prepared>,
+    /// The captured values that must precede its arguments, if any.
+    pub captured: Option<Bound<'py, PyTuple>>,
+}
+
+/// A function, with the definitions that its arguments name.
+#[derive(Clone, Copy)]
+struct Wanted<'a, 'py> {
+    caller: &'a Bound<'py, Caller>,
+    function: &'a Bound<'py, PyAny>,
+    roots: Option<&'a Bound<'py, PyDict>>,
+}
 
 impl Functions {
-    pub fn new(pickler: Py<PyAny>) -> Self {
-        Self { pickler, natures: Natures::default(), cache: Mutex::default(), modules_loaded: AtomicUsize::new(0) }
-    }
-
     pub fn clear(&self) {
+        // Dropping a Python object may run any code, so it never happens under the lock.
         let _cache = std::mem::take(&mut *self.cache.lock());
         self.natures.clear();
     }
-}
 
-impl Session {
+    /// Whether it has a state that each task is to get afresh, or is not callable at all.
+    #[inline]
+    pub fn carries_state(&self, function: &Bound<'_, PyAny>) -> PyResult<bool> {
+        if function.is_exact_instance_of::<PyFunction>() || (self.natures.is_fixed(function) && function.is_callable())
+        {
+            return Ok(false);
+        }
+        let carries_state = python!(function.py(), "scaler._serialization.states", "carries_state")?;
+        Ok(!function.is_callable() || carries_state.call1((function,))?.is_truthy()?)
+    }
+
     #[inline]
     pub fn find<'py>(
         &self,
+        caller: &Bound<'py, Caller>,
         function: &Bound<'py, PyAny>,
-        serializer: Serializer<'_, 'py>,
+        roots: Option<&Bound<'py, PyDict>>,
         may_loosen: bool,
     ) -> PyResult<Found<'py>> {
-        let (py, functions) = (function.py(), &self.functions);
-        // An import can change which local modules and which submodules travel with a function.
-        let loaded = python!(py, "sys", "modules")?.len()?;
-        if functions.modules_loaded.load(Relaxed) != loaded {
-            functions.modules_loaded.store(loaded, Relaxed);
-            let _stale = std::mem::take(&mut functions.cache.lock().by_fingerprint);
-        }
+        let wanted = Wanted { caller, function, roots };
         with_scratch(|key| {
-            let mut walk = Walk::new(&functions.natures, key);
-            serializer.and_then(|serializer| walk.anchor(serializer));
-            let is_covered = walk.value(function).is_some();
-            let anchors = walk.anchors;
-            if !is_covered {
-                return Ok((self.pickle(function, serializer, None)?, None));
-            }
-            if let Some(pickled) = self.recall(key) {
-                return Ok((pickled, None));
+            let Some(walked) = self.walk(wanted, key, false) else {
+                return Ok(Found { prepared: wanted.send(None)?.0, captured: None });
+            };
+            if let Some(prepared) = self.recall(caller.py(), key)? {
+                return Ok(Found { prepared, captured: None });
             }
             if may_loosen
-                && serializer.is_none()
                 && self.varies(function)?
-                && let Some(found) = self.find_loosened(function)?
+                && let Some(found) = self.find_loosened(wanted)?
             {
                 return Ok(found);
             }
-            Ok((self.remember(key, anchors, self.pickle(function, serializer, None)?), None))
+            Ok(Found { prepared: self.remember(key, walked.anchors, wanted.send(None)?), captured: None })
         })
     }
 
-    fn recall(&self, key: &[u8]) -> Option<Arc<Pickled>> {
-        self.functions.cache.lock().by_fingerprint.get(key).map(|(pickled, _)| pickled.clone())
+    /// Writes the fingerprint to `key`, if there is one.
+    #[inline]
+    fn walk<'py>(&self, wanted: Wanted<'_, 'py>, key: &mut Vec<u8>, is_loose: bool) -> Option<fingerprint::Found<'py>> {
+        let py = wanted.caller.py();
+        let mut walk = Walk::new(&self.natures, key).loosened(is_loose);
+        walk.anchor(wanted.caller.get().context.bind(py))?;
+        walk.value(wanted.function)?;
+        if let Some(roots) = wanted.roots {
+            walk.value(roots.items().to_tuple().as_any())?;
+        }
+        Some(walk.finish())
     }
 
-    fn remember(&self, key: &[u8], anchors: Vec<Bound<'_, PyAny>>, pickled: Arc<Pickled>) -> Arc<Pickled> {
-        let entry = (pickled.clone(), anchors.into_iter().map(Bound::unbind).collect());
-        let _earlier = self.functions.cache.lock().by_fingerprint.insert(key.into(), entry);
-        pickled
+    #[inline]
+    fn recall<'py>(&self, py: Python<'py>, key: &[u8]) -> PyResult<Option<Bound<'py, Prepared>>> {
+        let Some(entry) = self.cache.lock().by_fingerprint.get(key).cloned() else { return Ok(None) };
+        Ok(entry.guard.holds(py)?.then(|| entry.prepared.bind(py).clone()))
+    }
+
+    fn remember<'py>(
+        &self,
+        key: &[u8],
+        anchors: Vec<Bound<'py, PyAny>>,
+        (prepared, guard): (Bound<'py, Prepared>, Option<Guard>),
+    ) -> Bound<'py, Prepared> {
+        if let Some(guard) = guard {
+            if self.cache.lock().by_fingerprint.len() >= FINGERPRINTS {
+                self.clear();
+            }
+            let _anchors = anchors.into_iter().map(Bound::unbind).collect();
+            let entry = Arc::new(Entry { prepared: prepared.clone().unbind(), guard, _anchors });
+            let _earlier = self.cache.lock().by_fingerprint.insert(key.into(), entry);
+        }
+        prepared
     }
 
     fn varies(&self, function: &Bound<'_, PyAny>) -> PyResult<bool> {
@@ -174,84 +159,37 @@ impl Session {
             return Ok(false);
         }
         let code = function.getattr(intern!(function.py(), "__code__"))?.as_ptr() as usize;
-        let mut cache = self.functions.cache.lock();
+        let mut cache = self.cache.lock();
         let pickles = cache.pickles_by_code.entry(code).or_default();
         *pickles = pickles.saturating_add(1);
         Ok(*pickles > PICKLES_BEFORE_LOOSENING)
     }
 
-    fn find_loosened<'py>(&self, function: &Bound<'py, PyAny>) -> PyResult<Option<Found<'py>>> {
-        let (py, mut key) = (function.py(), Vec::with_capacity(128));
-        let mut walk = Walk::new(&self.functions.natures, &mut key);
-        walk.loose = Some(Vec::new());
-        let is_covered = walk.value(function).is_some();
-        let Walk { anchors, loose, .. } = walk;
-        let Some(loose) = loose.filter(|loose| is_covered && !loose.is_empty()) else { return Ok(None) };
-        let values = PyTuple::new(py, loose.iter().map(|(_, value)| value))?;
-        if let Some(pickled) = self.recall(&key) {
-            return Ok(Some((pickled, Some(values))));
+    fn find_loosened<'py>(&self, wanted: Wanted<'_, 'py>) -> PyResult<Option<Found<'py>>> {
+        let (py, mut key) = (wanted.caller.py(), Vec::with_capacity(128));
+        let Some(walked) = self.walk(wanted, &mut key, true).filter(|walked| !walked.loose.is_empty()) else {
+            return Ok(None);
+        };
+        let captured = Some(PyTuple::new(py, walked.loose.iter().map(|(_, value)| value))?);
+        if let Some(prepared) = self.recall(py, &key)? {
+            return Ok(Some(Found { prepared, captured }));
         }
-        let places = loose.into_iter().map(|(place, _)| match place {
+
+        let places = walked.loose.into_iter().map(|(place, _)| match place {
             Place::Cell(index) => ("cell", index).into_pyobject(py),
             Place::Default(index) => ("default", index).into_pyobject(py),
             Place::Global(name) => ("global", name).into_pyobject(py),
         });
-        let pickled = self.pickle(function, None, Some(places.collect::<PyResult<_>>()?))?;
-        Ok(Some((self.remember(&key, anchors, pickled), Some(values))))
+        let sent = wanted.send(Some(places.collect::<PyResult<_>>()?))?;
+        Ok(Some(Found { prepared: self.remember(&key, walked.anchors, sent), captured }))
     }
+}
 
-    fn pickle(
-        &self,
-        function: &Bound<'_, PyAny>,
-        serializer: Serializer<'_, '_>,
-        places: Option<Vec<Bound<'_, PyTuple>>>,
-    ) -> PyResult<Arc<Pickled>> {
-        let py = function.py();
-        let pickler = self.functions.pickler.bind(py);
-        let pickled = pickler.call_method1(intern!(py, "pickle"), (function, serializer, places))?;
-        let (parts, modules): (Bound<'_, PyAny>, Bound<'_, PyAny>) = pickled.extract()?;
-        let parts = Parts::of(&parts)?;
-        let mut hasher = blake3::Hasher::new();
-        hasher.update(modules.getattr(intern!(py, "digest"))?.extract()?);
-        for part in parts.slices()? {
-            hasher.update(part);
-        }
-        let hash = hasher.finalize();
-
-        let (count, bytes, known) = {
-            let cache = self.functions.cache.lock();
-            (cache.by_hash.len().max(cache.by_fingerprint.len()), cache.bytes, cache.by_hash.get(&hash).cloned())
-        };
-        if count >= CACHED_FUNCTIONS || bytes > CACHED_BYTES && known.is_none() {
-            self.functions.clear();
-        } else if let Some(known) = known {
-            return Ok(known);
-        }
-        let (name, required): (String, _) = pickler.call_method1(intern!(py, "describe"), (function,))?.extract()?;
-        let name = truncated(&name, NAME_BYTES).to_owned();
-        let pickled = Arc::new(Pickled {
-            function: self.payload(py, parts.join(py, INLINE_BYTES)?, || format!("the function {name}"))?,
-            modules: self.modules_payload(&modules)?,
-            hash,
-            name,
-            required,
-            variants: Mutex::default(),
-        });
-        let mut cache = self.functions.cache.lock();
-        cache.bytes += pickled.function.size();
-        cache.by_hash.insert(hash, pickled.clone());
-        Ok(pickled)
-    }
-
-    /// A bundle is sent once, and remembers that.
-    fn modules_payload(&self, bundle: &Bound<'_, PyAny>) -> PyResult<Payload> {
-        let py = bundle.py();
-        if let Ok(encoded) = bundle.getattr(intern!(py, "encoded"))?.cast::<Encoded>() {
-            return Ok(encoded.get().0.clone());
-        }
-        let parts = Parts::of(PyTuple::new(py, [bundle.getattr(intern!(py, "data"))?])?.as_any())?;
-        let payload = self.payload(py, parts.join(py, INLINE_BYTES)?, || "the program's local modules".into())?;
-        bundle.setattr(intern!(py, "encoded"), Encoded::from(payload.clone()))?;
-        Ok(payload)
+impl<'py> Wanted<'_, 'py> {
+    /// Has Python pickle it. With no guard, it could change unseen.
+    fn send(self, places: Option<Vec<Bound<'py, PyTuple>>>) -> PyResult<(Bound<'py, Prepared>, Option<Guard>)> {
+        let py = self.caller.py();
+        let arguments = (self.caller, self.function, self.roots, places);
+        Ok(self.caller.get().sender.bind(py).call_method1(intern!(py, "on_miss"), arguments)?.extract()?)
     }
 }

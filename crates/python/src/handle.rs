@@ -6,12 +6,19 @@ use pyo3::{exceptions::PyTimeoutError, prelude::*};
 use scaler_client::{Finished, Slot};
 use scaler_protocol::Ending;
 
-use crate::{caller::Caller, codec::View, context, python};
+use crate::{
+    caller::Caller,
+    codec::{Decoding, View},
+    context, python,
+};
 
 #[pyclass(frozen, module = "scaler._native")]
 pub struct Handle {
     pub slot: Arc<Slot>,
     pub caller: Py<Caller>,
+    /// The classes that its result may name, which this keeps alive.
+    #[pyo3(get)]
+    pub classes: Option<Py<PyAny>>,
 }
 
 /// The worker, the attempts, the duration and CPU time in nanoseconds, and the peak memory.
@@ -26,11 +33,13 @@ impl Caller {
         finished: &Finished,
     ) -> PyResult<Result<Bound<'py, PyAny>, Bound<'py, PyAny>>> {
         let Finished { outcome, download } = finished;
-        let view =
-            download.as_ref().map_or(View::Inline(outcome.value.inline()), |download| View::Loaded(&download.bytes));
+        // The program may write to its arrays, and a later task must still get what was returned.
+        let copy = download.as_ref().map(|download| Arc::new(download.bytes.duplicate()));
+        let view = copy.as_ref().map_or(View::Inline(outcome.value.inline()), View::Loaded);
+        let decoding = Decoding { serializer: self.serializer(py), ..Decoding::default() };
         let failure = match outcome.ending {
             Ending::Returned if outcome.value.size() == 0 => return Ok(Ok(py.None().into_bound(py))),
-            Ending::Returned => match view.decode(py, self.serializer(py)) {
+            Ending::Returned => match view.decode(py, decoding) {
                 Ok(value) => return Ok(Ok(value)),
                 Err(error) => python!(py, "scaler._outcomes", "undecodable")?.call1((error,)),
             },

@@ -13,12 +13,14 @@ mod handle;
 #[cfg(target_os = "linux")]
 mod objects;
 mod plain;
+mod prepared;
 #[allow(unsafe_code)]
 mod raw;
 #[cfg(target_os = "linux")]
 mod replica;
 mod session;
 mod ticket;
+mod watch;
 #[cfg(target_os = "linux")]
 mod worker;
 
@@ -42,14 +44,16 @@ mod _native {
     use crate::{
         batch::Batch,
         caller::Caller,
-        codec::{Encoded, decode_value, encode_plain_value},
-        context::{Loan, current_task, emit, lend_until_task_ends, lineage, note_fork},
-        fingerprint::{fingerprint, is_named},
-        functions::digest,
+        codec::{Encoded, digest, encode_plain},
+        context::{Loan, current_task, emit, lend_until_task_ends, lineage, note_fork, warn_client},
+        fingerprint::fingerprint,
         graph::submit_graph,
         handle::Handle,
+        plain::{decode, is_plain},
+        prepared::Prepared,
         session::Session,
         ticket::Ticket,
+        watch::Watch,
     };
     #[cfg(target_os = "linux")]
     #[pymodule_export]

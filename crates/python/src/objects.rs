@@ -7,12 +7,13 @@ use scaler_protocol::{Object, ObjectId};
 use scaler_shared_memory::{PrivateCopy, Wear};
 use scaler_worker::Inbox;
 
-use crate::codec::{Serializer, View};
+use crate::codec::{Decoding, View};
 
 /// How many of each kind are kept.
 const KEPT: usize = 8;
-/// The first bytes of sent objects, as `scaler._pickling` describes them.
+/// The first bytes of sent objects, as `scaler._serialization.frames` describes them.
 const LOAD_ONCE: u8 = b'O';
+const LOAD_ONCE_PER_SCOPE: u8 = b'P';
 const SENT: u8 = b'R';
 /// A smaller object is as quickly mapped as checked.
 const WORTH_KEEPING_BYTES: u64 = 2 << 20;
@@ -20,7 +21,7 @@ const WORTH_KEEPING_BYTES: u64 = 2 << 20;
 /// The least recently used come first.
 #[derive(Default)]
 pub struct Objects<'py> {
-    /// Those with large pickles, each with the modules that it was loaded under.
+    /// Those with large pickles, each with the session or the scope that it was loaded for.
     loaded: VecDeque<(ObjectId, Bound<'py, PyAny>, Bound<'py, PyAny>)>,
     /// Each with its mapping, unless keeping that has proved useless.
     mapped: VecDeque<(ObjectId, Option<Arc<PrivateCopy>>)>,
@@ -39,22 +40,25 @@ impl<'py> Objects<'py> {
         &mut self,
         inbox: &Inbox,
         object: Object,
-        space: &Bound<'py, PyAny>,
-        serializer: Serializer<'_, 'py>,
+        session: &Bound<'py, PyAny>,
+        decoding: Decoding<'_, 'py>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let known = self.loaded.iter().position(|(id, known, _)| *id == object.id && known.is(space));
-        let value = match known.and_then(|index| self.loaded.remove(index)) {
-            Some((.., value)) => value,
+        let scope = decoding.scope.unwrap_or(session);
+        let known =
+            self.loaded.iter().position(|(id, owner, _)| *id == object.id && (owner.is(session) || owner.is(scope)));
+        let (owner, value) = match known.and_then(|index| self.loaded.remove(index)) {
+            Some((_, owner, value)) => (owner, value),
             None => {
                 let bytes = self.map(inbox, object)?;
-                let value = View::Loaded(&bytes).decode(space.py(), serializer)?;
-                if bytes.first() != Some(&LOAD_ONCE) {
-                    return Ok(value);
+                let value = View::Loaded(&bytes).decode(session.py(), decoding)?;
+                match bytes.first() {
+                    Some(&LOAD_ONCE) => (session.clone(), value),
+                    Some(&LOAD_ONCE_PER_SCOPE) => (scope.clone(), value),
+                    _ => return Ok(value),
                 }
-                value
             }
         };
-        keep(&mut self.loaded, (object.id, space.clone(), value.clone()));
+        keep(&mut self.loaded, (object.id, owner, value.clone()));
         Ok(value)
     }
 

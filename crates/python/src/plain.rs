@@ -12,13 +12,17 @@ const DEPTH: u8 = 16;
 const ITEMS: usize = 1024;
 const MUTABLES: usize = 64;
 
+#[pyfunction]
 pub fn is_plain(bytes: &[u8]) -> bool {
     bytes.first().is_some_and(|tag| b"NTFilfsb([{".contains(tag))
 }
 
-/// Appends the value, or returns false, having appended anything, if it needs pickle.
-pub fn encode(value: &Bound<'_, PyAny>, output: &mut Vec<u8>) -> bool {
-    Encoder { output, mutables: Vec::new() }.value(value, 0).is_some() && output.len() <= INLINE_BYTES
+/// Appends the value, and returns the addresses of its lists and dicts. If it needs pickle, it may append anything.
+#[inline]
+pub fn encode(value: &Bound<'_, PyAny>, output: &mut Vec<u8>) -> Option<Vec<usize>> {
+    let mut encoder = Encoder { output, mutables: Vec::new() };
+    encoder.value(value, 0)?;
+    (encoder.output.len() <= INLINE_BYTES).then_some(encoder.mutables)
 }
 
 /// Appends a value that holds no other and can never change.
@@ -88,6 +92,7 @@ impl Encoder<'_> {
     }
 }
 
+#[pyfunction(name = "decode_plain")]
 pub fn decode<'py>(py: Python<'py>, mut bytes: &[u8]) -> PyResult<Bound<'py, PyAny>> {
     next(py, &mut bytes, 0)
 }

@@ -2,7 +2,7 @@
 
 use std::{ffi::c_int, sync::Arc};
 
-use pyo3::{buffer::PyBuffer, exceptions::PyBufferError, ffi, prelude::*};
+use pyo3::{buffer::PyBuffer, exceptions::PyBufferError, ffi, prelude::*, types::PyDict};
 use scaler_shared_memory::PrivateCopy;
 
 /// Lends bytes to Python as a writable buffer. Arrays that are built on it keep it alive.
@@ -31,6 +31,17 @@ pub fn bytes_of(buffer: &PyBuffer<u8>) -> PyResult<&[u8]> {
     // SAFETY: the exporter keeps the memory in place while the buffer is held. The bytes are only copied out, so a
     // thread that writes to them meanwhile can garble the copy but nothing else.
     Ok(unsafe { std::slice::from_raw_parts(buffer.buf_ptr().cast(), buffer.len_bytes()) })
+}
+
+/// The address of each key and its value. Unlike the dict's iterator, it takes no references.
+#[inline]
+pub fn addresses_in<'a>(dict: &'a Bound<'_, PyDict>) -> impl Iterator<Item = [usize; 2]> + 'a {
+    let (mut position, mut key, mut value) = (0, std::ptr::null_mut(), std::ptr::null_mut());
+    std::iter::from_fn(move || {
+        // SAFETY: the GIL is held, `PyDict_Next` checks the position, and the pointers are never followed.
+        let has_more = unsafe { ffi::PyDict_Next(dict.as_ptr(), &mut position, &mut key, &mut value) } != 0;
+        has_more.then_some([key as usize, value as usize])
+    })
 }
 
 #[cfg(target_os = "linux")]

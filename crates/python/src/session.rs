@@ -144,8 +144,7 @@ impl Session {
 #[pymethods]
 impl Session {
     #[new]
-    #[pyo3(signature = (address, *, shortcut, storage, token, tls_ca, timeout, heartbeat_interval, pickler))]
-    #[allow(clippy::too_many_arguments)]
+    #[pyo3(signature = (address, *, shortcut, storage, token, tls_ca, timeout, heartbeat_interval))]
     fn new(
         address: &str,
         shortcut: Option<String>,
@@ -154,7 +153,6 @@ impl Session {
         tls_ca: Option<PathBuf>,
         timeout: f64,
         heartbeat_interval: f64,
-        pickler: Py<PyAny>,
     ) -> PyResult<Self> {
         let options = Options {
             address: parse(address)?,
@@ -165,7 +163,7 @@ impl Session {
             heartbeat_interval: duration(heartbeat_interval),
         };
         let client = ManuallyDrop::new(Some(Client::start(options)?));
-        Ok(Self { client, forks: context::forks(), functions: Functions::new(pickler) })
+        Ok(Self { client, forks: context::forks(), functions: Functions::default() })
     }
 
     fn connect(&self, py: Python<'_>) -> PyResult<()> {

@@ -14,14 +14,14 @@ use pyo3::{
 };
 use rustc_hash::FxHashMap;
 use scaler_protocol::{
-    Capacity, Detail, Ending, Notice, Outcome, Results, Task, Value,
+    Capacity, ClientId, Detail, Ending, Notice, Outcome, Results, Spec, Task, Value,
     limits::{DETAIL_BYTES, INLINE_BYTES},
     truncated,
 };
 use scaler_worker::{Inbox, Next, Reporter};
 
 use crate::{
-    codec::{self, Bytes, Parts, View},
+    codec::{Bytes, Decoding, Parts, Plain, View},
     context::{self, Seat},
     objects::Objects,
     python, raw,
@@ -32,6 +32,11 @@ const LOADED_FUNCTIONS: usize = 1024;
 const LOADED_BYTES: u64 = 1 << 30;
 /// How long an idle worker keeps objects mapped, which keeps their memory from being freed.
 const MAPPING_LINGER: Duration = Duration::from_secs(1);
+
+/// A task that is quicker than this has not had the time to make an event loop, or to call a library that does much.
+const QUICK_TASK: Duration = Duration::from_micros(30);
+/// The first byte of a spec's function, if four more follow that count the inputs which it has captured.
+const SPEC: u8 = b'C';
 
 /// A new worker imports what its first tasks did not need after this much idleness, or else at this age.
 const WARMING_DELAY: Duration = Duration::from_millis(50);
@@ -68,7 +73,8 @@ impl Worker {
         let mut inbox = self.inbox.lock();
         let mut runner = Runner {
             coroutine: python!(py, "types", "CoroutineType")?.clone(),
-            space: py.None().into_bound(py),
+            entered: None,
+            is_settled: true,
             runtime,
             seat,
             reporter: &self.reporter,
@@ -87,6 +93,7 @@ impl Worker {
                 now = runner.run(&task, now)?;
                 has_worked = true;
             }
+            runner.settle()?;
             if !is_warm && (has_idled || now - born >= WARMING_AGE) {
                 python!(py, "scaler._worker.runtime", "warm_up")?.call0()?;
                 is_warm = true;
@@ -118,11 +125,25 @@ impl Worker {
     }
 }
 
+#[derive(FromPyObject)]
 struct Loaded<'py> {
     function: Bound<'py, PyAny>,
     serializer: Option<Bound<'py, PyAny>>,
-    /// The local modules that it came with.
-    space: Bound<'py, PyAny>,
+    scope: Bound<'py, PyAny>,
+    /// Its client's share of this worker.
+    session: Bound<'py, PyAny>,
+    /// Encodes a result that is not plain.
+    encode: Bound<'py, PyAny>,
+    captured_inputs: usize,
+    is_loaded_afresh: bool,
+    changes_process: bool,
+}
+
+struct Entry<'py> {
+    /// A `runtime.Loaded`, and its fields.
+    object: Bound<'py, PyAny>,
+    loaded: Loaded<'py>,
+    tenant: ClientId,
 }
 
 struct Runner<'a, 'py> {
@@ -131,10 +152,13 @@ struct Runner<'a, 'py> {
     seat: Arc<Seat>,
     reporter: &'a Reporter,
     inbox: &'a mut Inbox,
-    functions: FxHashMap<Vec<u8>, Rc<Loaded<'py>>>,
+    functions: FxHashMap<Vec<u8>, Rc<Entry<'py>>>,
     function_bytes: u64,
     objects: Objects<'py>,
-    space: Bound<'py, PyAny>,
+    /// The function of the latest task, with that task's spec.
+    entered: Option<(Arc<Spec>, Rc<Entry<'py>>)>,
+    /// Whether the process has been put in order since that task.
+    is_settled: bool,
     forks: u64,
 }
 
@@ -162,9 +186,14 @@ impl<'py> Runner<'_, 'py> {
         self.seat.set_task(None);
         let end = Instant::now();
         let duration_ns = (end - start).as_nanos() as u64;
+        self.is_settled = false;
         let (ending, bytes) = match result {
             Ok(Bytes::Small(blob)) if !task.spec.profile => {
                 self.reporter.returned(task.run, duration_ns, &blob, self.inbox.next_number());
+                let changes_process = self.entered.as_ref().is_some_and(|(_, entry)| entry.loaded.changes_process);
+                if changes_process || end - start >= QUICK_TASK {
+                    self.settle()?;
+                }
                 return Ok(end);
             }
             Ok(bytes) => (Ending::Returned, bytes),
@@ -182,18 +211,36 @@ impl<'py> Runner<'_, 'py> {
         let detail = (detail != Detail::default()).then(|| Arc::new(detail));
         self.reporter
             .send(Results { outcomes: vec![Outcome { duration_ns, detail, ..Outcome::new(task.run, ending, value) }] });
+        self.settle()?;
         Ok(Instant::now())
+    }
+
+    /// Undoes what the latest task did to the process. That takes longer than a quick task does, so after one whose
+    /// code shows no such thing, it waits for the next function or the next pause.
+    fn settle(&mut self) -> PyResult<()> {
+        if !std::mem::replace(&mut self.is_settled, true) {
+            self.runtime.call_method0(intern!(self.runtime.py(), "settle"))?;
+        }
+        Ok(())
     }
 
     #[inline]
     fn evaluate(&mut self, task: &Task) -> Result<Bytes, Failed> {
-        let loaded = self.function(task).map_err(|error| (error, "function"))?;
-        let (args, kwargs) = self.arguments(task, &loaded).map_err(|error| (error, "arguments"))?;
+        let entry = self.function(task).map_err(|error| (error, "function"))?;
+        let loaded = &entry.loaded;
+        let (args, kwargs) = self.arguments(task, loaded).map_err(|error| (error, "arguments"))?;
         let mut result = loaded.function.call(args, kwargs.as_ref()).map_err(|error| (error, "call"))?;
         if result.get_type_ptr().cast() == self.coroutine.as_ptr() {
             result = self.runtime.call_method1("complete", (result,)).map_err(|error| (error, "call"))?;
         }
-        codec::encode(&result, loaded.serializer.as_ref(), false).map_err(|error| (error, "result"))
+
+        if loaded.serializer.is_none()
+            && let Some(plain) = Plain::of(&result)
+        {
+            return Ok(Bytes::Small(plain.blob));
+        }
+        let parts = loaded.encode.call1((&result,)).and_then(|parts| Parts::of(&parts));
+        parts.and_then(|parts| parts.join(result.py(), INLINE_BYTES)).map_err(|error| (error, "result"))
     }
 
     fn with_view<T>(&self, value: &Value, read: impl FnOnce(View<'_>) -> PyResult<T>) -> PyResult<T> {
@@ -203,35 +250,64 @@ impl<'py> Runner<'_, 'py> {
         }
     }
 
+    /// The task's function, with the process made ready for it.
     #[inline]
-    fn function(&mut self, task: &Task) -> PyResult<Rc<Loaded<'py>>> {
-        let (py, spec) = (self.runtime.py(), &task.spec);
-        if let Some(loaded) = self.functions.get(&spec.hash) {
-            if !loaded.space.is(&self.space) {
-                self.runtime.call_method1(intern!(py, "enter"), (&loaded.space,))?;
-                self.space = loaded.space.clone();
-            }
-            return Ok(loaded.clone());
+    fn function(&mut self, task: &Task) -> PyResult<Rc<Entry<'py>>> {
+        if let Some((spec, entry)) = &self.entered
+            && !entry.loaded.is_loaded_afresh
+            && (Arc::ptr_eq(spec, &task.spec) || (spec.hash == task.spec.hash && spec.tenant == task.spec.tenant))
+        {
+            return Ok(entry.clone());
         }
+
+        self.entered = None;
+        let enter = intern!(self.runtime.py(), "enter");
+        let entry = match self.functions.get(&task.spec.hash).filter(|entry| entry.tenant == task.spec.tenant) {
+            Some(entry) if self.runtime.call_method1(enter, (&entry.object,))?.is_truthy()? => entry.clone(),
+            _ => self.load(task)?,
+        };
+        self.entered = Some((task.spec.clone(), entry.clone()));
+        Ok(entry)
+    }
+
+    fn load(&mut self, task: &Task) -> PyResult<Rc<Entry<'py>>> {
+        let (py, spec) = (self.runtime.py(), &task.spec);
         if self.functions.len() >= LOADED_FUNCTIONS || self.function_bytes > LOADED_BYTES {
             (self.functions, self.function_bytes) = Default::default();
         }
-        let modules = self.with_view(&spec.modules, |view| view.to_python(py))?;
-        self.space = self.runtime.call_method1("space_of", (modules,))?;
-        self.runtime.call_method1(intern!(py, "enter"), (&self.space,))?;
-        let pickle = self.with_view(&spec.function, |view| view.to_python(py))?;
-        let (function, serializer) = self.runtime.call_method1("load", (pickle,))?.extract()?;
-        let loaded = Rc::new(Loaded { function, serializer, space: self.space.clone() });
-        self.functions.insert(spec.hash.clone(), loaded.clone());
-        self.function_bytes += spec.function.size();
-        Ok(loaded)
+
+        let to_python = |value| self.with_view(value, |view| view.to_python(py));
+        let (function, captured_inputs) = self.with_view(&spec.function, |view| {
+            let count = match view.bytes() {
+                [SPEC, rest @ ..] => rest.first_chunk().map_or(0, |count| u32::from_le_bytes(*count)),
+                _ => 0,
+            };
+            Ok((view.to_python(py)?, count as usize))
+        })?;
+        let inputs = task.inputs.iter().take(captured_inputs).map(|input| to_python(&input.value));
+        let arguments = (function, to_python(&spec.modules)?, inputs.collect::<PyResult<Vec<_>>>()?, spec.tenant.0);
+        let object = self.runtime.call_method1("load", arguments)?;
+
+        let entry = Rc::new(Entry { loaded: object.extract()?, object, tenant: spec.tenant });
+        if !entry.loaded.is_loaded_afresh {
+            self.functions.insert(spec.hash.clone(), entry.clone());
+            self.function_bytes += spec.function.size();
+        }
+        Ok(entry)
     }
 
     #[inline]
-    fn value(&mut self, value: &Value, loaded: &Loaded<'py>) -> PyResult<Bound<'py, PyAny>> {
-        let (py, serializer) = (self.runtime.py(), loaded.serializer.as_ref());
-        let Value::Stored(object) = value else { return View::Inline(value.inline()).decode(py, serializer) };
-        self.objects.load(self.inbox, *object, &self.space, serializer)
+    fn value(
+        &mut self,
+        value: &Value,
+        loaded: &Loaded<'py>,
+        inputs: &[Bound<'py, PyAny>],
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let decoding = Decoding { scope: Some(&loaded.scope), inputs, serializer: loaded.serializer.as_ref() };
+        match value {
+            Value::Inline(blob) => View::Inline(blob).decode(self.runtime.py(), decoding),
+            Value::Stored(object) => self.objects.load(self.inbox, *object, &loaded.session, decoding),
+        }
     }
 
     #[inline]
@@ -241,14 +317,15 @@ impl<'py> Runner<'_, 'py> {
         loaded: &Loaded<'py>,
     ) -> PyResult<(Bound<'py, PyTuple>, Option<Bound<'py, PyDict>>)> {
         let py = self.runtime.py();
-        let inputs = task.inputs.iter().map(|input| self.value(&input.value, loaded)).collect::<PyResult<Vec<_>>>()?;
+        let inputs = task.inputs.iter().skip(loaded.captured_inputs);
+        let inputs = inputs.map(|input| self.value(&input.value, loaded, &[])).collect::<PyResult<Vec<_>>>()?;
         if task.arguments.size() == 0 {
             return Ok((PyTuple::new(py, inputs)?, None));
         }
-        let arguments = self.value(&task.arguments, loaded)?;
+        let arguments = self.value(&task.arguments, loaded, &inputs)?;
         let Ok(list) = arguments.cast_exact::<PyList>() else { return Ok((arguments.cast_into()?, None)) };
         let (args, kwargs) = (list.get_item(0)?.cast_into::<PyTuple>()?, list.get_item(1)?.cast_into::<PyDict>().ok());
-        if inputs.is_empty() {
+        if inputs.is_empty() || list.get_item(2)?.is_none() {
             return Ok((args, kwargs));
         }
         let args = args.to_list();

@@ -1,6 +1,6 @@
 //! Memory mappings. All of this crate's `unsafe` is here.
 
-use std::{fs::File, io, ops::Deref, ptr::NonNull};
+use std::{fs::File, io, ops::Deref, ptr::NonNull, sync::Mutex};
 
 use memmap2::{MmapMut, MmapOptions};
 
@@ -8,6 +8,8 @@ use memmap2::{MmapMut, MmapOptions};
 pub struct PrivateCopy {
     bytes: NonNull<[u8]>,
     _owner: Owner,
+    /// Another mapping of the same bytes, since the file may be closed before one is wanted.
+    spare: Mutex<Option<Box<Self>>>,
 }
 
 #[allow(dead_code, reason = "held only to be dropped")]
@@ -25,7 +27,17 @@ impl PrivateCopy {
     pub(crate) fn map(sealed: &File) -> io::Result<Self> {
         // SAFETY: the file is sealed, or known to this process alone, so nothing changes or shortens it.
         let mut map = unsafe { MmapOptions::new().no_reserve_swap().map_copy(sealed)? };
-        Ok(Self { bytes: NonNull::from(&mut *map), _owner: Owner::Mapped(map) })
+        Ok(Self { bytes: NonNull::from(&mut *map), _owner: Owner::Mapped(map), spare: Mutex::default() })
+    }
+
+    pub(crate) fn with_spare(self, spare: Self) -> Self {
+        Self { spare: Mutex::new(Some(Box::new(spare))), ..self }
+    }
+
+    /// The same bytes, which can be written without changing these.
+    pub fn duplicate(&self) -> Self {
+        let spare = self.spare.lock().ok().and_then(|mut spare| spare.take());
+        spare.map_or_else(|| self.to_vec().into(), |spare| *spare)
     }
 
     /// For lending the bytes to code that may write to them, such as an array in Python.
@@ -36,7 +48,7 @@ impl PrivateCopy {
 
 impl From<Vec<u8>> for PrivateCopy {
     fn from(mut bytes: Vec<u8>) -> Self {
-        Self { bytes: NonNull::from(&mut *bytes), _owner: Owner::Heap(bytes) }
+        Self { bytes: NonNull::from(&mut *bytes), _owner: Owner::Heap(bytes), spare: Mutex::default() }
     }
 }
 

@@ -103,6 +103,12 @@ impl Segment {
         self.read_at(&mut bytes, 0)?;
         Ok(bytes.into())
     }
+
+    /// As [`load`](Self::load), and the first [`duplicate`](PrivateCopy::duplicate) copies nothing either.
+    pub fn load_with_spare(&self) -> io::Result<PrivateCopy> {
+        let bytes = self.load()?;
+        Ok(if self.object.size >= MAPPED_BYTES { bytes.with_spare(self.load()?) } else { bytes })
+    }
 }
 
 fn name_of(id: ObjectId) -> String {
@@ -131,6 +137,19 @@ mod tests {
         let segment = Segment::of(&parts).unwrap();
 
         assert!(*Segment::open(&segment.path().unwrap(), segment.object()).unwrap().load().unwrap() == parts.concat());
+    }
+
+    #[test]
+    fn every_duplicate_has_the_same_bytes_in_memory_of_its_own() {
+        for size in [3, MAPPED_BYTES as usize] {
+            let content = vec![7; size];
+            let original = Segment::of(&[&content]).unwrap().load_with_spare().unwrap();
+
+            for duplicate in [original.duplicate(), original.duplicate()] {
+                assert!(*duplicate == content);
+                assert_ne!(duplicate.as_ptr(), original.as_ptr());
+            }
+        }
     }
 
     #[test]

@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from scaler import _native, _pickling
+from scaler import _native
 from scaler._apps import inputs, owner, web
 from scaler._apps.interface import Interface
 from scaler._apps.printing import Log
@@ -19,7 +19,7 @@ from scaler._apps.threads import MemberRuntime, Threads
 from scaler._outcomes import without_own_frames
 from scaler._state.clusters import client_for
 from scaler._state.requests import Request, ask
-from scaler._worker import spaces
+from scaler._worker import loading
 from scaler._worker.runtime import Runtime
 
 # How long the main thread has in which to leave a call that was given up on, and a service or a daemon to end.
@@ -76,11 +76,9 @@ def _prepared(environment: bytes, log: Log) -> contextlib.AbstractContextManager
 
 def _load(code: bytes, modules: bytes) -> Any:
     global is_loading
-    known = spaces.installed()
-    known.enter(known.space_of(modules))
     is_loading = True
     try:
-        target = _pickling.loads(bytearray(code))[0].args[0]
+        target = loading.load_for_good(code, modules).args[0]
         return target.found() if isinstance(target, owner.Located) else target
     finally:
         is_loading = False

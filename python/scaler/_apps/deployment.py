@@ -9,17 +9,16 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-from scaler import _pickling
 from scaler._apps import container, inputs, web
 from scaler._apps.definition import Definition
 from scaler._apps.following import Follower
 from scaler._apps.function import call_options
 from scaler._apps.owner import located
 from scaler._client import Client, ClientView
-from scaler._errors import NotFoundError, SchedulerError
-from scaler._functions import FunctionPickler
+from scaler._errors import NotFoundError, ScalerError, SchedulerError
 from scaler._options import Checked
-from scaler._pickling import RUNTIME
+from scaler._serialization import RUNTIME, specs
+from scaler._serialization.functions import Blobs, FunctionPickler
 from scaler._state import spawning
 from scaler._state.requests import Request, ask
 
@@ -54,22 +53,23 @@ class Package:
     def _index(self, blob: bytes) -> int:
         return self._blobs.setdefault(blob, len(self._blobs))
 
-    def _pickled(self, definition: Definition) -> tuple[bytes, bytes]:
+    def _pickled(self, definition: Definition) -> Blobs:
         target = definition.target if definition.settings.given.get("serialized") else located(definition.target)
         try:
-            parts, bundle = self._pickler.pickle(functools.partial(tuple, target), None, None)
+            return self._pickler.for_own_process(functools.partial(tuple, target))
+        except ScalerError:
+            raise
         except Exception as error:
             remedy = "; put the app in a module of its own, or start it with `scaler run`, and it is imported instead"
             raise type(error)(
                 f"{definition.name}, or something it uses, cannot be pickled: {error.__cause__}{remedy}"
             ) from error
-        return b"".join(parts), bundle.data
 
     def _described(self, key: str, definition: Definition, blobs: list[int]) -> dict[str, Any]:
         stem, interface, settings = f"{key}/{definition.name}", definition.interface, definition.settings
         blueprint = {
             "stem": stem,
-            "launcher": list(b"".join(_pickling.dumps((container.main, [])))),
+            "launcher": list(specs.of_importable(container.main)),
             "runtime": RUNTIME,
             "needs": settings.needs,
             "room": settings.room,
@@ -82,7 +82,7 @@ class Package:
         }
         schedule = settings.given.get("schedule")
         if schedule is not None:
-            code = spawning.code_of(inputs.invoker(""), self._pickler, with_modules=False)
+            code = spawning.code_of_invoker(inputs.invoker(""))
             for blob in code.blobs:
                 self._index(blob)
             options = call_options(interface, stem, f"{interface.app_name}.{definition.name}")

@@ -137,18 +137,18 @@ class Function:
     def spawn(self, /, *args: Any, **kwargs: Any) -> Steps[FunctionCall[Any]]:
         """Starts a call that outlives this process, for as long as the app runs."""
         _, view, invoker, _ = yield from self._target()
-        code = spawning.code_of(invoker, view._client._connection.pickler, with_modules=False)
-        packed = spawning.pack(code, args, kwargs, view._client)
+        code = spawning.code_of_invoker(invoker)
+        packed = spawning.pack_whole(code, args, kwargs, view._caller)
         return handle_of((yield from spawning.spawn(view._client, view._options, code, [packed])), view._client)
 
     @operation
     def spawn_map(self, *input_iterators: Iterable[Any], kwargs: Mapping[str, Any] | None = None) -> Steps[None]:
         """Spawns a call for each of the zipped inputs."""
         _, view, invoker, _ = yield from self._target()
-        code = spawning.code_of(invoker, view._client._connection.pickler, with_modules=False)
+        code = spawning.code_of_invoker(invoker)
         batch, size = [], 0
         for args in maps.zipped(input_iterators):
-            batch.append(spawning.pack(code, args, kwargs or {}, view._client))
+            batch.append(spawning.pack_whole(code, args, kwargs or {}, view._caller))
             if (size := size + len(batch[-1])) >= _SPAWN_BYTES or len(batch) >= _SPAWNS:
                 yield from spawning.spawn(view._client, view._options, code, batch)
                 batch, size = [], 0

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from scaler._apps.interface import Interface
 from scaler._client import Client
 from scaler._errors import InvalidError
-from scaler._functions import is_imported_by_name
+from scaler._serialization.naming import is_imported_by_name
 from scaler._state.clusters import client_for
 from scaler._state.operations import Steps
 from scaler._state.requests import Request

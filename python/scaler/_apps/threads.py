@@ -12,7 +12,8 @@ from typing import Any
 
 from scaler import _connection, _native
 from scaler._apps import inputs, printing
-from scaler._pickling import RUNTIME
+from scaler._serialization import RUNTIME
+from scaler._worker.loading import Loader
 from scaler._worker.runtime import Runtime
 
 _NEVER_SECONDS = 2**31
@@ -22,16 +23,17 @@ class Interrupted(BaseException):
     """Raised in a call that has been cancelled or has timed out, as its container ends."""
 
 
-class MemberRuntime(Runtime):
-    """Calls run under the app's own modules, whatever their callers have."""
-
-    def __init__(self) -> None:
-        super().__init__(trim_bytes=2**63)
-        self.space_of = self.enter = lambda _: None  # type: ignore[assignment]
-        self._own = printing.new_relays()
-
+class _MemberLoader(Loader):
     def complete(self, coroutine: Coroutine[Any, Any, object]) -> object:
         return inputs.completed(coroutine)
+
+
+class MemberRuntime(Runtime):
+    """Calls run under the app's own modules and surroundings, whatever their callers have."""
+
+    def __init__(self) -> None:
+        super().__init__(trim_bytes=2**63, loader=_MemberLoader())
+        self._own = printing.new_relays()
 
     def begin(self, stream_output: bool, profile: bool) -> None:
         super().begin(False, profile)

@@ -9,7 +9,6 @@ import sys
 import tempfile
 import time
 
-from scaler import _modules
 from scaler._apps import deployment
 from scaler._apps.following import Follower
 from scaler._apps.owner import Binding
@@ -18,6 +17,7 @@ from scaler._commands import loading
 from scaler._commands.console import connect
 from scaler._commands.deploy import show_endpoints
 from scaler._errors import ScalerError
+from scaler._serialization import bundles
 
 _POLL_SECONDS = 0.2
 
@@ -53,7 +53,7 @@ def _publish(options: argparse.Namespace, client: Client, key: str) -> tuple[int
     """Returns the last row of the log, the path of each local module, and the version of each path."""
     app = loading.whole_app(options)
     with app._bound(Binding(key, client)) as package:
-        sources = {name: source.path for name, source in _modules.unpack(package.modules).items()}
+        sources = {name: source.path for name, source in bundles.unpack(package.modules).sources.items()}
         versions = _versions(sources)
         package.try_out(app._label, enters=deployment.exists(client, key))
         last_log = package.store(key, "running")

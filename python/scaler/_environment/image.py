@@ -18,8 +18,8 @@ from scaler._environment.local import Ignore, LocalFiles
 from scaler._environment.recipe import Step
 from scaler._environment.variables import checked_variables
 from scaler._errors import InvalidError
-from scaler._functions import name_of
 from scaler._options import seconds
+from scaler._serialization.signatures import name_of
 
 if TYPE_CHECKING:
     from scaler._client import Client

@@ -7,13 +7,15 @@ import threading
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from scaler import _native, _pickling
+from scaler import _native
 from scaler._apps.definition import Definition
 from scaler._apps.deployment import Package
 from scaler._apps.following import Follower
 from scaler._apps.interface import Interface
 from scaler._apps.settings import ClassOptions, Settings
 from scaler._errors import NotFoundError
+from scaler._serialization import specs
+from scaler._serialization.functions import Blobs
 from scaler._state.requests import Request, ask
 
 if TYPE_CHECKING:
@@ -33,8 +35,8 @@ class _Published(NamedTuple):
 class _OwnCode(Package):
     """Its containers run code of ours, and need none of the program's modules."""
 
-    def _pickled(self, definition: Definition) -> tuple[bytes, bytes]:
-        return b"".join(_pickling.dumps((functools.partial(tuple, definition.target), []))), b""
+    def _pickled(self, definition: Definition) -> Blobs:
+        return Blobs(specs.of_importable(functools.partial(tuple, definition.target)), b"")
 
 
 def store(

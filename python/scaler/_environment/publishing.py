@@ -8,9 +8,10 @@ import types
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from scaler import _modules, _native
+from scaler import _native
 from scaler._environment.recipe import Step
-from scaler._functions import FunctionPickler, global_names
+from scaler._serialization import bytecode, naming
+from scaler._serialization.functions import FunctionPickler
 
 if TYPE_CHECKING:
     from scaler._client import Client
@@ -41,8 +42,8 @@ class Draft(NamedTuple):
             work = self.content.publish(client)
         elif self.kind == "function":
             function, args, kwargs, needs["timeout"] = self.content
-            parts, bundle = FunctionPickler().pickle(functools.partial(function, *args, **kwargs), None, None)
-            needs |= {"function": b"".join(parts), "modules": bundle.data}
+            code = FunctionPickler().for_own_process(functools.partial(function, *args, **kwargs))
+            needs |= {"function": code.function, "modules": code.modules}
             work = _native.digest(ascii(_essence((function, args, kwargs), {})).encode())
         if payload.secrets or payload.mounts:
             needs["digest"] = _native.digest(ascii(payload).encode())
@@ -72,14 +73,14 @@ def _parts(value: Any) -> object:
         return value.co_code, value.co_names, value.co_consts
     if isinstance(value, types.ModuleType):
         path = getattr(value, "__file__", None) or ""
-        if _modules._is_installed(path) or value.__name__.partition(".")[0] == "scaler" or not os.path.isfile(path):
+        if naming.is_installed(path) or value.__name__.partition(".")[0] == "scaler" or not os.path.isfile(path):
             return value.__name__
         with open(path, "rb") as file:
             return file.read()
     if isinstance(value, types.FunctionType):
-        if _modules._is_installed(value.__code__.co_filename) and not value.__closure__:
+        if naming.is_installed(value.__code__.co_filename) and not value.__closure__:
             return value.__module__, value.__qualname__
-        used = [] if _modules._is_installed(value.__code__.co_filename) else global_names(value.__code__)
+        used = () if naming.is_installed(value.__code__.co_filename) else bytecode.uses(value.__code__).globals
         captured = (*(value.__globals__.get(name) for name in used), *(value.__closure__ or ()))
         return value.__code__, value.__defaults__, value.__kwdefaults__, captured
     if type(value) in (list, dict):

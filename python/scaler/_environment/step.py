@@ -9,12 +9,12 @@ import sys
 import types
 from typing import Any
 
-from scaler import _connection, _pickling
+from scaler import _connection
 from scaler._environment import cache, locale_text, mounts, recipe
 from scaler._environment.errors import IsolationError
 from scaler._environment.payload import Payload
 from scaler._environment.setting import Setting
-from scaler._worker.spaces import Spaces
+from scaler._worker.loading import load_for_good
 
 
 def main() -> None:
@@ -54,9 +54,7 @@ def main() -> None:
 
 
 def _call(needs: dict[str, Any]) -> None:
-    spaces = Spaces()
-    spaces.enter(spaces.space_of(needs["modules"]))
-    function, _ = _pickling.loads(bytearray(needs["function"]))
+    function = load_for_good(needs["function"], needs["modules"])
     if isinstance(result := function(), types.CoroutineType):
         import asyncio
 

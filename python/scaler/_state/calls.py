@@ -136,6 +136,6 @@ class Spawner:
     @operation
     def spawn(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Steps[FunctionCall[Any]]:
         client, options = self._submitter._client, self._submitter._options
-        code = spawning.code_of(fn, client._connection.pickler)
-        arguments = spawning.pack(code, args, kwargs, client)
+        spawning.check_options(options)
+        code, arguments = spawning.prepare(self._submitter._caller, fn, args, kwargs)
         return handle_of((yield from spawning.spawn(client, options, code, [arguments])), client)

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-import sys
+import functools
+import operator
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from scaler import _modules, _native
+from scaler import _native
 from scaler._client import Client
 from scaler._errors import InvalidError
-from scaler._functions import FunctionPickler
 from scaler._future import ScalerFuture
 from scaler._options import Checked
-from scaler._pickling import RUNTIME
-from scaler._reference import ObjectReference
+from scaler._serialization import RUNTIME, calls, signatures, specs, states
+from scaler._serialization.calls import Written
+from scaler._serialization.contexts import Context
+from scaler._serialization.functions import Blobs, Guard
+from scaler._serialization.functions import Request as PickleRequest
+from scaler._serialization.scope import Roots
 from scaler._state import values
 from scaler._state.clusters import warn_if_in_memory
 from scaler._state.operations import Steps
@@ -27,56 +32,105 @@ _DEEPEST = 100
 class Code(NamedTuple):
     """A function's pickle and its local modules."""
 
-    blobs: tuple[bytes, bytes]
+    blobs: Blobs
     hashes: tuple[str, str]
     name: str
-    required: list[tuple[int | None, str]]
+
+    @classmethod
+    def of(cls, blobs: Blobs, name: str) -> Code:
+        return cls(blobs, (_native.digest(blobs.function).hex(), _native.digest(blobs.modules).hex()), name)
 
 
-_known: dict[tuple[object, ...], tuple[Code, object]] = {}
+class _Known(NamedTuple):
+    code: Code
+    # Of the objects with a state that the function has captured, and the position of each if arguments may name them.
+    addresses: frozenset[int]
+    shared: dict[int, int]
+    guard: Guard | None
+    # Whatever counts by address.
+    kept: object
 
 
-def code_of(function: Any, pickler: FunctionPickler, with_modules: bool = True) -> Code:
-    found = _native.fingerprint(function)
-    key = (found and found[0], len(sys.modules), pickler, _modules.inherited, with_modules)
-    if found and key in _known:
-        return _known[key][0]
-    parts, bundle = pickler.pickle(function, None, None)
-    blobs = b"".join(parts), bundle.data if with_modules else b""
-    code = Code(blobs, (_native.digest(blobs[0]).hex(), _native.digest(blobs[1]).hex()), *pickler.describe(function))
-    if found:
-        if len(_known) >= _KEPT_FUNCTIONS:
-            _known.clear()
-        _known[key] = code, found[1]
-    return code
+_known: dict[object, _Known] = {}
 
 
-def _by_value(value: object, what: str, client: Client) -> object:
-    """The call outlives this client, and so needs its own copy of what the client holds."""
-    if isinstance(value, ScalerFuture):
-        if not value.done():
-            raise InvalidError(f"{what} is a pending future, which ends with its client; pass its result() to spawn")
-        return value.result()
-    if isinstance(value, ObjectReference):
-        kept = None if client._serializer else value._input().bytes()
-        return values.loads(kept, what) if kept else client._future_of(client._caller, value).result()
-    return value
+def prepare(
+    caller: _native.Caller, function: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> tuple[Code, bytes]:
+    """The code and the arguments of a call for any worker. It is pickled even if the client has a custom serializer."""
+    calls.check_callable(function)
+    name = signatures.name_of(function)
+    signatures.check_arguments(name, signatures.required_by(function), len(args), kwargs)
+    whole = _whole(args, kwargs)
+    if states.carries_state(function):
+        function, whole = operator.call, _whole((function, *args), kwargs)
+
+    context = caller.context._replace(serializer=None, is_durable=True)
+    by_value = calls.by_value(caller, f"an object in the arguments of {name}", takes_futures=True)
+    with values.explaining(f"the arguments of {name}"):
+        written = Written(whole, by_value)
+    known = _code_of(caller, context, function, written.roots)
+
+    aliased = written.among(known.addresses)
+    if aliased or written.assigns_cells:
+        known = _pickled(
+            caller, PickleRequest(function, context, written.roots, is_loaded_afresh=True, aliased=aliased)
+        )
+        written = Written(whole, by_value, known.shared)
+    return known.code._replace(name=name), values.joined(written.parts, f"the arguments of {name}", REQUEST_BYTES)
 
 
-def pack(code: Code, args: tuple[Any, ...], kwargs: Mapping[str, Any], client: Client) -> bytes:
-    """As `crates/python/src/caller.rs` describes."""
-    for position, name in code.required:
-        if (position is None or position >= len(args)) and name not in kwargs:
-            raise TypeError(f"{code.name}() is missing the required argument {name!r}")
-    args = tuple(_by_value(value, f"argument {number}", client) for number, value in enumerate(args, 1))
-    kwargs = {key: _by_value(value, f"argument {key!r}", client) for key, value in kwargs.items()}
-    return values.dumps([args, kwargs, None] if kwargs else args, f"the arguments of {code.name}", REQUEST_BYTES)
+def _code_of(caller: _native.Caller, context: Context, function: Any, roots: Roots) -> _Known:
+    found = _native.fingerprint((function, *roots.items()))
+    key = (found and found[0], context)
+    known = _known.get(key) if found else None
+    if known is None or known.guard is None or not known.guard.holds():
+        known = _pickled(caller, PickleRequest(function, context, roots))
+        if found:
+            if len(_known) >= _KEPT_FUNCTIONS:
+                _known.clear()
+            _known[key] = known._replace(kept=(known.kept, found[1]))
+    return known
+
+
+def _pickled(caller: _native.Caller, request: PickleRequest) -> _Known:
+    pickled = caller.sender.pickler.pickle(request, caller)
+    if pickled.members and not request.is_loaded_afresh:
+        pickled = pickled._replace(header=pickled.header._replace(identity=os.urandom(16)))
+    blobs = Blobs(b"".join(pickled.spec()), specs.join_modules(pickled.bundle, pickled.initializer))
+    kept = (*pickled.members, *pickled.module_values)
+    return _Known(Code.of(blobs, ""), frozenset(map(id, kept)), pickled.shared, pickled.guard, kept)
+
+
+@functools.lru_cache(_KEPT_FUNCTIONS)
+def code_of_invoker(invoker: Any) -> Code:
+    """Of what calls a member of an app's container."""
+    return Code.of(Blobs(specs.of_importable(invoker), b""), signatures.name_of(invoker))
+
+
+def pack_whole(code: Code, args: tuple[Any, ...], kwargs: Mapping[str, Any], caller: _native.Caller) -> bytes:
+    """The arguments, with all of the definitions that they need."""
+    by_value = calls.by_value(caller, f"an object in the arguments of {code.name}", takes_futures=True)
+    return values.dumps(_whole(args, kwargs), f"the arguments of {code.name}", REQUEST_BYTES, by_value)
+
+
+def _whole(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> object:
+    """As `crates/python/src/caller.rs` describes. The call outlives this client, so it cannot wait for its futures."""
+    for label, value in (*enumerate(args, 1), *kwargs.items()):
+        if isinstance(value, ScalerFuture) and not value.done():
+            raise InvalidError(
+                f"argument {label!r} is a pending future, which ends with its client; pass its result() to spawn"
+            )
+    return [args, dict(kwargs), None] if kwargs else args
+
+
+def check_options(options: Checked) -> None:
+    if options.environment:
+        raise InvalidError("a spawned call outlives its client, and so its image; spawn a function of a deployed app")
 
 
 def described(code: Code, options: Checked) -> dict[str, object]:
     """The options of a call from no task, as the state stores them."""
-    if options.environment:
-        raise InvalidError("a spawned call outlives its client, and so its image; spawn a function of a deployed app")
     return {
         **options.of_task(),
         "function": code.hashes[0],

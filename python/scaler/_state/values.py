@@ -2,25 +2,41 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from scaler import _native, _pickling
+from scaler import _native
 from scaler._errors import DeserializeObjectError, InvalidError
+from scaler._serialization import frames, values
+from scaler._serialization.frames import Part
 
 # For an item of a queue, or a value of a dict.
 VALUE_BYTES = 100 << 20
 
 
-def dumps(value: object, what: str, limit_bytes: int = VALUE_BYTES) -> bytes:
-    if (plain := _native.encode_plain_value(value)) is not None:
-        return plain
+def dumps(
+    value: object, what: str, limit_bytes: int = VALUE_BYTES, reduce_stand_in: Callable[[Any], object] | None = None
+) -> bytes:
+    if (plain := _native.encode_plain(value)) is not None:
+        return plain[0]
+    with explaining(what):
+        parts = values.dumps(value, reduce_stand_in=reduce_stand_in)
+    return joined(parts, what, limit_bytes)
+
+
+@contextlib.contextmanager
+def explaining(what: str) -> Iterator[None]:
     try:
-        parts = _pickling.dumps(value)
-    except _pickling.PASSED_ON:
+        yield
+    except values.PASSED_ON:
         raise
     except Exception as error:
-        raise _pickling.unpicklable(what, error) from error
-    if (size := sum(map(len, parts))) > limit_bytes:
+        raise values.unpicklable(what, error) from error
+
+
+def joined(parts: list[Part], what: str, limit_bytes: int) -> bytes:
+    if (size := frames.size_of(parts)) > limit_bytes:
         raise InvalidError(
             f"{what} has {size / 2**20:.1f} MiB, past the limit of {limit_bytes >> 20} MiB; keep it in a volume"
         )
@@ -29,6 +45,6 @@ def dumps(value: object, what: str, limit_bytes: int = VALUE_BYTES) -> bytes:
 
 def loads(data: bytes, what: str) -> Any:
     try:
-        return _native.decode_value(data)
+        return _native.decode_plain(data) if _native.is_plain(data) else values.loads_stored(data)
     except Exception as error:
         raise DeserializeObjectError(f"{what} cannot be unpickled here: {type(error).__name__}: {error}") from error

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from scaler import _native
-from scaler._pickling import as_text
+from scaler._serialization import as_text
 
 # What one task may send on each stream, and the most that goes in one message.
 _LIMIT_CHARACTERS = 1 << 20
@@ -59,6 +59,13 @@ class Relay:
             for start in range(0, len(unsent), _PIECE_CHARACTERS):
                 _native.emit(self._is_stderr, as_text(unsent[start : start + _PIECE_CHARACTERS]))
 
+    def current(self) -> Any:
+        """The stream that it passes through to, opened again if a task has closed it."""
+        if getattr(self._stream, "closed", False):
+            descriptor = 2 if self._is_stderr else 1
+            self._stream = open(descriptor, "w", 1, errors="backslashreplace", closefd=False)  # noqa: SIM115
+        return self._stream
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
 
@@ -71,6 +78,16 @@ class Relays:
         sys.stdout, sys.stderr = self._relays
         for relay in self._relays:
             relay.begin()
+
+    def reset(self) -> None:
+        """Takes out whatever streams tasks have put in."""
+        sys.stdout, sys.stderr = (relay.current() if relay.room is None else relay for relay in self._relays)
+
+    def mend(self) -> None:
+        if getattr(sys.stdout, "closed", False) or getattr(sys.stderr, "closed", False):
+            for relay in self._relays:
+                relay.current()
+            self.reset()
 
     def close(self) -> None:
         for relay in self._relays:

@@ -11,20 +11,16 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Coroutine
-from typing import TYPE_CHECKING, Any
+from collections.abc import Container, Coroutine, Sequence
+from typing import Any
 
-from scaler import _classes, _connection, _native, _outcomes, _pickling
+from scaler import _connection, _native, _outcomes
 from scaler._errors import ProcessorDiedError
-from scaler._worker import spaces
+from scaler._serialization import as_text, values
+from scaler._serialization.frames import Part
 from scaler._worker.devices import confine_to
+from scaler._worker.loading import Loaded, Loader, SessionLoader
 from scaler._worker.output import Relays
-from scaler._wrappers import Serialized, WithClasses
-
-if TYPE_CHECKING:
-    import asyncio
-
-    from scaler._serializer import Serializer
 
 _EXIT_SECONDS = 5
 # A longer traceback loses its middle. A character may take four bytes of the 32 KiB that an outcome allows.
@@ -34,7 +30,6 @@ _STAGES = {"function": "loading the function", "arguments": "loading the argumen
 
 def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None:
     confine_to(devices)
-    _classes.keeps_own = False
     _connection.worker_address = settings["address"]
     access = _connection.Access(settings.get("shortcut"), None, settings.get("tls_ca"), settings.get("storage"))
     _connection.known_clusters[settings["address"]] = access
@@ -43,12 +38,12 @@ def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None
             _preload(settings["preload"])
     except BaseException as error:
         _outcomes.print_exception()
-        worker.complain(_pickling.as_text(f"failed to preload {settings['preload']}: {type(error).__name__}: {error}"))
+        worker.complain(as_text(f"failed to preload {settings['preload']}: {type(error).__name__}: {error}"))
         return
     try:
-        runtime = _runtime(int(settings["trim_bytes"]), settings.get("symphony"))
+        runtime = _runtime(int(settings["trim_bytes"]), settings.get("shortcut"), settings.get("symphony"))
     except Exception as error:
-        worker.complain(_pickling.as_text(f"failed to start: {type(error).__name__}: {error}"))
+        worker.complain(as_text(f"failed to start: {type(error).__name__}: {error}"))
         return
     worker.serve(runtime, float(settings["collect_seconds"]), is_alone=True)
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
@@ -57,9 +52,9 @@ def work(worker: _native.Worker, devices: str, settings: dict[str, str]) -> None
     sys.stdout.flush()
 
 
-def _runtime(trim_bytes: int, symphony_service: str | None) -> Runtime:
+def _runtime(trim_bytes: int, cluster: str | None, symphony_service: str | None) -> Runtime:
     if symphony_service is None:
-        return Runtime(trim_bytes)
+        return Runtime(trim_bytes, cluster)
     from scaler._worker.symphony import SymphonyRuntime
 
     return SymphonyRuntime(trim_bytes, symphony_service)
@@ -68,12 +63,11 @@ def _runtime(trim_bytes: int, symphony_service: str | None) -> Runtime:
 @functools.cache
 def warm_up() -> None:
     """Imports and builds what pickling and nested tasks need. It is left for later, so that a cluster starts sooner."""
-    from scaler._functions import FunctionPickler
+    from scaler._serialization import functions
 
-    for name in ("scaler._client", "scaler._arguments"):
+    for name in ("scaler._client", "scaler._future", "scaler._serialization.calls", "scaler._serialization.sending"):
         importlib.import_module(name)
-    _pickling.dumps(lambda: None)
-    FunctionPickler.prepare()
+    functions.warm_up()
     _native.prepare_connections()
 
 
@@ -98,26 +92,35 @@ def _preload(specification: str) -> None:
 
 
 class Runtime:
-    def __init__(self, trim_bytes: int) -> None:
+    def __init__(self, trim_bytes: int, cluster: str | None = None, loader: Loader | None = None) -> None:
+        """`cluster` is the name of the worker's cluster, if a program started that and this worker with it."""
         self._trim_bytes = trim_bytes
-        self.space_of, self.enter = spaces.installed().space_of, spaces.installed().enter
         self._relays = Relays()
-        self._runner: asyncio.Runner | None = None
+        self._loader = loader or SessionLoader(cluster, on_new_client=self._relays.reset)
+        # The classes that the reader of the current task's outcome is sure to have.
+        self._known: Container[type] = ()
         # For a task that is profiled: the CPU time and the memory when it began.
         self._baseline: tuple[int, int] | None = None
 
-    def load(self, data: object) -> tuple[object, Serializer | None]:
-        function, classes = _pickling.loads(data)
-        if isinstance(function, Serialized):
-            return function.serializer.deserialize(function.payload), function.serializer
-        return WithClasses(function, classes) if classes else function, None
+    def load(self, function: object, modules: object, captured_inputs: Sequence[object], tenant: int) -> Loaded:
+        self._known = ()
+        self._relays.mend()
+        loaded = self._loader.load(function, modules, captured_inputs, tenant)
+        self._known = loaded.known
+        return loaded
+
+    def enter(self, loaded: Loaded) -> bool:
+        """Makes the process ready for a function that was loaded earlier. False if it has to be loaded again."""
+        self._known = loaded.known
+        self._relays.mend()
+        return self._loader.enter(loaded)
+
+    def settle(self) -> None:
+        self._relays.mend()
+        self._loader.settle()
 
     def complete(self, coroutine: Coroutine[Any, Any, object]) -> object:
-        """Runs it on a loop that lasts as long as the worker, as do the connections that tasks open on it."""
-        import asyncio
-
-        self._runner = self._runner or asyncio.Runner()
-        return self._runner.run(coroutine)
+        return self._loader.complete(coroutine)
 
     def begin(self, stream_output: bool, profile: bool) -> None:
         if stream_output:
@@ -134,26 +137,28 @@ class Runtime:
             return 0, 0
         return time.process_time_ns() - baseline[0], max(_memory_bytes("VmHWM") - baseline[1], 0)
 
-    def describe(self, error: BaseException, stage: str, name: str) -> tuple[list[_pickling.Part], str]:
+    def describe(self, error: BaseException, stage: str, name: str) -> tuple[list[Part], str]:
         """The exception's pickle, and its traceback."""
         import traceback
+
+        from scaler._serialization import exceptions
 
         place = f"on {os.uname().nodename}, in {sys.executable}"
         if isinstance(error, ModuleNotFoundError) and " (on " not in error.msg:
             error.msg = f"{error.msg} ({place})"
             error.args = (error.msg,)
         if stage == "result":
-            error = _pickling.unpicklable(f"the result of {name}", error)
+            error = values.unpicklable(f"the result of {name}", error)
         elif isinstance(error, SystemExit):
             # Raised as itself, it would end the client's program without a word.
             error, cause = ProcessorDiedError(f"{name} called sys.exit({error.code!r})"), error
             error.__cause__ = cause
         elif stage in _STAGES:
             error.add_note(f"It was raised while {_STAGES[stage]} {name} {place}.")
-        text = _pickling.as_text("".join(traceback.format_exception(_outcomes.without_own_frames(error))))
+        text = as_text("".join(traceback.format_exception(_outcomes.without_own_frames(error))))
         if len(text) > _TRACEBACK_CHARACTERS:
             text = f"{text[: _TRACEBACK_CHARACTERS // 2]}\n[...]\n{text[-_TRACEBACK_CHARACTERS // 2 :]}"
-        return _outcomes.pack(error), text
+        return exceptions.pack(error, self._known), text
 
     def tidy(self) -> None:
         gc.collect()

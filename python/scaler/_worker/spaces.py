@@ -6,94 +6,128 @@ import functools
 import importlib.util
 import os
 import sys
+import types
 from collections.abc import Sequence
-from importlib.machinery import ModuleSpec, PathFinder
-from types import ModuleType
-from typing import Any
+from importlib.machinery import ExtensionFileLoader, ModuleSpec, PathFinder, SourceFileLoader
+from typing import Any, NamedTuple
 
-from scaler import _classes, _connection, _modules
+from scaler._serialization import imports, naming
+from scaler._serialization.bundles import Contents, Source
+from scaler._worker.packages import Directories, has_text, sees_directory
 
-_KEPT_SPACES = 32
+_KEPT_COMPILATIONS = 2048
 
 
 class Space:
-    """One bundle of sources, and the modules that have been imported from it."""
+    """The sources of one version of a program, and the modules that have been imported from them."""
 
-    def __init__(self, data: bytes) -> None:
-        self.data = data
-        self.sources = _modules.unpack(data)
-        self.modules: dict[str, ModuleType] = {}
+    def __init__(self, contents: Contents) -> None:
+        self.contents = Contents(dict(contents.sources), dict(contents.data))
+        self.directories = Directories()
+        # Empty while the space is entered, and `sys.modules` has them.
+        self.modules: dict[str, types.ModuleType] = {}
+
+    def accepts(self, other: Contents) -> bool:
+        """Whether a bundle agrees with this space on all that both have."""
+        sources, data = self.contents
+        if any(sources[name] != other.sources[name] for name in sources.keys() & other.sources.keys()):
+            return False
+
+        for package in (data.keys() | other.data.keys()) & sources.keys() & other.sources.keys():
+            versions = [found[package] for found in (data, other.data) if package in found]
+            is_same = len(versions) == 2 and versions[0].files == versions[1].files
+            if not is_same and not sees_directory(versions[-1]):
+                return False
+        return True
+
+    def extend(self, other: Contents) -> None:
+        self.contents.sources.update(other.sources)
+        self.contents.data.update(other.data)
+
+    def is_pristine(self) -> bool:
+        """Whether its modules are certainly as their import left them. It must not be entered."""
+        records = (imports.record_of(module) for module in self.modules.values())
+        return not self.directories.has_copies and all(
+            record is not None and record.baseline is not None and record.baseline.is_certainly_unchanged()
+            for record in records
+        )
 
 
-class Spaces:
-    """Also the finder and the loader of the current space's modules."""
+class _Origin(NamedTuple):
+    source: Source
+    # What tracebacks call the file.
+    shown_path: str
+
+
+class Importer:
+    """The finder and the loader of the entered space's modules."""
 
     def __init__(self) -> None:
-        self._unpacked = functools.lru_cache(_KEPT_SPACES)(Space)
-        self._current = self._unpacked(b"")
-        # What the worker had imported from its own files under the current space's names.
-        self._shadowed: dict[str, ModuleType] = {}
-        self._owned_packages: set[str] = set()
-        _modules.inherited = b""
+        self._space: Space | None = None
+        # The top-level packages that are the space's, and what the worker had imported for itself under their names.
+        self._packages: set[str] = set()
+        self._shadowed: dict[str, types.ModuleType] = {}
+        # Those that have been imported from the worker's own path since the space was entered.
+        self._found_here: set[str] = set()
         sys.meta_path.insert(0, self)
 
-    def space_of(self, data: Any) -> Space:
-        return self._unpacked(bytes(data))
-
     def enter(self, space: Space) -> None:
-        if space is self._current:
-            return
-        self._current.modules = self._evict()
-        sys.modules.update(self._shadowed)
+        self.leave()
+        names = (*space.contents.sources, *space.modules)
         # A package that the worker has imported for itself, such as by a preload, serves if it is the same.
-        packages = {name for name in space.sources if "." not in name}
-        self._owned_packages = {package for package in packages if not _is_imported_alike(package, space)}
-        self._shadowed = self._evict()
+        self._packages = {name for name in names if "." not in name and not _is_imported_alike(name, space)}
+        self._shadowed = _evict(self._packages)
         sys.modules.update(space.modules)
-        self._current, _modules.inherited = space, space.data
-        _classes.forget_loaded()
-        for connection in list(_connection.shared_connections.values()):
-            connection.native.forget_functions()
+        self._space, space.modules = space, {}
 
-    def _evict(self) -> dict[str, ModuleType]:
-        if not self._owned_packages:
-            return {}
-        names = [name for name in list(sys.modules) if name.partition(".")[0] in self._owned_packages]
-        return {name: sys.modules.pop(name) for name in names}
+    def leave(self) -> None:
+        if self._space is None:
+            return
+        packages = self._packages | set(filter(naming.is_local, self._found_here))
+        self._space.modules = _evict(packages - _with_native_code(packages))
+        sys.modules.update(self._shadowed)
+        self._space, self._packages, self._shadowed, self._found_here = None, set(), {}, set()
 
-    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        source = self._current.sources.get(name)
-        if source is None:
+    def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
+        if self._space is None:
             return None
-        # The worker's own copy has the data files and extension modules beside it.
+        source = self._space.contents.sources.get(name)
+        if source is None:
+            self._found_here.update(() if path else (name,))
+            return None
+
         own = PathFinder.find_spec(name, path)
-        file = own.origin if own and own.origin and _has_text(own.origin, source.text) else source.path
+        file = self._space.directories.place_of(name, self._space.contents, own)
         is_file = file.endswith(".py")
-        spec = ModuleSpec(name, self, origin=file if is_file else None, loader_state=source)  # type: ignore[arg-type]
+        shown_path = source.path if self._space.directories.is_copy(file) else file
+        spec = ModuleSpec(name, self, origin=file if is_file else None, loader_state=_Origin(source, shown_path))  # type: ignore[arg-type]
         spec.has_location = is_file
         if source.is_package:
-            locations = [os.path.dirname(file) if is_file else file, *((own and own.submodule_search_locations) or ())]
-            spec.submodule_search_locations = list(dict.fromkeys(locations))
+            # The worker's own copy, and the program's, may have extension modules.
+            places = [os.path.dirname(each) if is_file else each for each in (file, source.path)]
+            others = (own and own.submodule_search_locations) or ()
+            spec.submodule_search_locations = list(dict.fromkeys([places[0], *filter(os.path.isdir, places), *others]))
         return spec
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
-    def exec_module(self, module: ModuleType) -> None:
+    def exec_module(self, module: types.ModuleType) -> None:
         import linecache
 
-        spec = module.__spec__
-        if spec is not None and spec.origin is not None:
-            # Compiled from the text, since a cached compilation can miss an edit made within the same second.
-            text = importlib.util.decode_source(spec.loader_state.text)
-            linecache.cache[spec.origin] = (len(text), None, text.splitlines(keepends=True), spec.origin)
-            exec(compile(text, spec.origin, "exec", dont_inherit=True), vars(module))
+        spec: Any = module.__spec__
+        source, path = spec.loader_state
+        with imports.recording(module, source.text if spec.has_location else None, is_checked=True):
+            if spec.has_location:
+                text, code = _compile(source.text, path)
+                linecache.cache[path] = (len(text), None, text.splitlines(keepends=True), path)
+                exec(code, vars(module))
 
     def get_resource_reader(self, name: str) -> object:
-        """For `importlib.resources`, where the package's directory is on this machine."""
-        from importlib.machinery import SourceFileLoader
-
-        return SourceFileLoader(name, sys.modules[name].__file__ or "").get_resource_reader(name)
+        """For `importlib.resources`."""
+        module = sys.modules[name]
+        file = getattr(module, "__file__", None) or os.path.join(next(iter(module.__path__)), "__init__.py")
+        return SourceFileLoader(name, file).get_resource_reader(name)
 
     def get_data(self, path: str) -> bytes:
         with open(path, "rb") as file:
@@ -101,23 +135,38 @@ class Spaces:
 
 
 @functools.cache
-def installed() -> Spaces:
-    return Spaces()
+def importer() -> Importer:
+    return Importer()
 
 
-def _has_text(path: str, text: bytes) -> bool:
-    try:
-        with open(path, "rb") as file:
-            return file.read(len(text) + 1) == text
-    except OSError:
-        return False
+@functools.lru_cache(_KEPT_COMPILATIONS)
+def _compile(source: bytes, path: str) -> tuple[str, types.CodeType]:
+    """Python's own cache of compilations can miss an edit made within the same second."""
+    text = importlib.util.decode_source(source)
+    return text, compile(text, path, "exec", dont_inherit=True)
+
+
+def _members(packages: set[str]) -> list[str]:
+    return [name for name in list(sys.modules) if name.partition(".")[0] in packages] if packages else []
+
+
+def _evict(packages: set[str]) -> dict[str, types.ModuleType]:
+    return {name: sys.modules.pop(name) for name in _members(packages)}
+
+
+def _with_native_code(packages: set[str]) -> set[str]:
+    """An extension module cannot be imported twice, so its package stays, as an installed one does."""
+    loaders = ((name, naming.variables_of(sys.modules[name]).get("__loader__")) for name in _members(packages))
+    return {name.partition(".")[0] for name, loader in loaders if isinstance(loader, ExtensionFileLoader)}
 
 
 def _is_imported_alike(package: str, space: Space) -> bool:
     if package not in sys.modules or package in space.modules:
         return False
-    for name, source in space.sources.items():
-        module = sys.modules.get(name) if name.partition(".")[0] == package else None
-        if module is not None and (file := getattr(module, "__file__", None)) and not _has_text(file, source.text):
-            return False
+    for name in _members({package}):
+        source, module = space.contents.sources.get(name), sys.modules[name]
+        if source is not None and (file := naming.variables_of(module).get("__file__")):
+            record = imports.record_of(module)
+            if not (record.source == source.text if record else has_text(file, source.text)):
+                return False
     return True

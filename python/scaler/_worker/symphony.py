@@ -10,20 +10,20 @@ import atexit
 import functools
 import inspect
 import io
+import operator
 import os
 import pickle
 import sys
+from collections.abc import Sequence
 from importlib.machinery import ModuleSpec
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cloudpickle
 
 from scaler._errors import ScalerError
+from scaler._worker.loading import Loaded
 from scaler._worker.runtime import Runtime
-from scaler._worker.spaces import Spaces
-
-if TYPE_CHECKING:
-    from scaler._serializer import Serializer
+from scaler._worker.spaces import Importer
 
 try:
     import soamapi
@@ -54,9 +54,10 @@ class SymphonyRuntime(Runtime):
         self._open()
         atexit.register(self._close)
 
-    def load(self, data: object) -> tuple[object, Serializer | None]:
-        function, serializer = super().load(data)
-        return functools.partial(self._forward, function), serializer
+    def load(self, function: object, modules: object, captured_inputs: Sequence[object], tenant: int) -> Loaded:
+        loaded = super().load(function, modules, captured_inputs, tenant)
+        loaded.function = functools.partial(self._forward, loaded.target)
+        return loaded
 
     def begin(self, stream_output: bool, profile: bool) -> None:
         self._wants_output = stream_output
@@ -82,6 +83,8 @@ class SymphonyRuntime(Runtime):
         self._connection.close()
 
     def _forward(self, function: Any, /, *args: object, **kwargs: object) -> object:
+        if function is operator.call:
+            function, args = args[0], args[1:]
         if self._wants_output:
             raise ScalerError("stream_output cannot cross Symphony, whose service returns only a result")
         if inspect.iscoroutinefunction(function):
@@ -105,14 +108,14 @@ class SymphonyRuntime(Runtime):
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: object) -> object:
         # A module that goes by value refers to its loader, which means nothing to the service.
-        if isinstance(value, Spaces) or (isinstance(value, ModuleSpec) and isinstance(value.loader, Spaces)):
+        if isinstance(value, Importer) or (isinstance(value, ModuleSpec) and isinstance(value.loader, Importer)):
             return type(None), ()
         return super().reducer_override(value)
 
 
 def _dumps(call: object) -> bytes:
     """The service cannot import the local modules that came with the task, so what they define goes by value."""
-    modules = [m for m in list(sys.modules.values()) if isinstance(getattr(m, "__loader__", None), Spaces)]
+    modules = [m for m in list(sys.modules.values()) if isinstance(getattr(m, "__loader__", None), Importer)]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:

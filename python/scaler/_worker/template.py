@@ -18,8 +18,9 @@ from typing import NoReturn
 
 from scaler import _native
 from scaler._outcomes import print_exception
-from scaler._pickling import RUNTIME
-from scaler._worker import runtime
+from scaler._serialization import RUNTIME
+from scaler._serialization.surroundings import current_directory
+from scaler._worker import packages, runtime
 
 # After this much quiet, it imports what later workers can then share.
 _WARMING_SECONDS = 0.05
@@ -30,7 +31,7 @@ _FOR_CONTAINERS = ("scaler._apps.container", "scaler._environment.activation", "
 def main() -> None:
     pairs = [argument.partition("=")[::2] for argument in sys.argv[1:]]
     path = [value for key, value in pairs if key == "path"]
-    sys.path[:] = dict.fromkeys([*path, *sys.path, os.getcwd()])
+    sys.path[:] = dict.fromkeys([*path, *sys.path, *filter(None, [current_directory()])])
     del sys.argv[1:]
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -48,6 +49,10 @@ class _Template:
         self._control = control
         self._settings = settings
         self._numbers: dict[int, str] = {}
+        # It is made only if a worker needs it.
+        self._scratch = os.path.join(
+            os.path.abspath(os.environ.get("TMPDIR") or "/tmp"), f"scaler-{os.urandom(8).hex()}"
+        )
         self._signals, self._signalled = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
 
     def serve(self) -> NoReturn:
@@ -79,6 +84,7 @@ class _Template:
             _kill_trees(list(self._numbers))
             for pid in self._numbers:
                 os.waitpid(pid, 0)
+            _remove(self._scratch)
         os._exit(0)
 
     def _tell(self, text: str) -> None:
@@ -123,6 +129,7 @@ class _Template:
             os.close(self._signalled)
             for descriptor in descriptors:
                 os.set_inheritable(descriptor, False)
+            packages.scratch = f"{self._scratch}/{os.getpid()}"
             runtime.work(_native.Worker(*descriptors), devices, self._settings)
             status = 0
         except BrokenPipeError:
@@ -140,6 +147,14 @@ class _Template:
             code = os.waitstatus_to_exitcode(os.waitpid(ended.si_pid, 0)[1])
             if ended.si_pid in self._numbers:
                 self._tell(f"ended {self._numbers.pop(ended.si_pid)} {_describe_exit(code)}")
+                _remove(f"{self._scratch}/{ended.si_pid}")
+
+
+def _remove(directory: str) -> None:
+    if os.path.exists(directory):
+        import shutil
+
+        shutil.rmtree(directory, ignore_errors=True)
 
 
 def _describe_exit(code: int) -> str:

@@ -20,7 +20,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
 from scaler import Client, ObjectReference, ScalerFuture, SchedulerClusterCombo, _native
-from scaler._functions import name_of
+from scaler._serialization.signatures import name_of
 
 __all__ = ["ObjectRef", "cancel", "get", "init", "is_initialized", "put", "remote", "scaler_init", "shutdown", "wait"]
 

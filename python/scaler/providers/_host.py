@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, get_args
 
-from scaler._pickling import as_text
+from scaler._serialization import as_text
 from scaler.providers import Context, Instance, Launch, Provider, ProviderError, State
 
 Message = dict[str, Any]

@@ -1,0 +1,101 @@
+"""What a piece of code refers to."""
+
+from __future__ import annotations
+
+import opcode
+import re
+import types
+from collections.abc import Iterator
+from typing import NamedTuple
+
+_KEPT = 8192
+_GLOBAL_WRITES = frozenset({"STORE_GLOBAL", "DELETE_GLOBAL"})
+_GLOBAL_USES = _GLOBAL_WRITES | {"LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
+_CELL_WRITES = frozenset({"STORE_DEREF", "DELETE_DEREF"})
+_TELLING_OPCODES = frozenset(opcode.opmap.get(name) for name in (*_GLOBAL_USES, *_CELL_WRITES, "IMPORT_NAME"))
+# Code that uses one of these may read a global that only its strings name.
+_READS_GLOBALS_BY_TEXT = frozenset({"eval", "exec", "globals", "__main__", "__globals__"})
+# So may the expressions of a data frame, such as `frame.query("price > @limit")`.
+_EXPRESSION_METHODS = frozenset({"eval", "query"})
+
+
+class Uses(NamedTuple):
+    """Of a code object and those inside it."""
+
+    globals: tuple[str, ...]
+    assigned_globals: frozenset[str]
+    # The positions in its closure of the variables that it assigns.
+    assigned_cells: tuple[int, ...]
+    imports: frozenset[str]
+    # Every global, attribute and imported name, and every string that could be one.
+    names: frozenset[str]
+
+
+# By address, since equal code objects may come from different files. Each entry keeps its code alive.
+_known: dict[int, tuple[types.CodeType, Uses]] = {}
+
+
+def uses(code: types.CodeType) -> Uses:
+    known = _known.get(id(code))
+    if known is None:
+        if len(_known) >= _KEPT:
+            _known.clear()
+        known = _known[id(code)] = (code, _analyse(code))
+    return known[1]
+
+
+def identifiers_in(text: str) -> list[str]:
+    return re.findall(r"[^\W\d]\w*", text)
+
+
+def nested_codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    """It, and all of those inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from nested_codes(constant)
+
+
+def _analyse(code: types.CodeType) -> Uses:
+    codes = list(nested_codes(code))
+    operations = [operation for each in codes for operation in _operations(each)]
+    texts = [text for each in codes for text in _texts(each.co_consts)]
+
+    def operands(kinds: frozenset[str] | set[str]) -> frozenset[str]:
+        return frozenset(operand for kind, operand in operations if kind in kinds)
+
+    names = {name for each in codes for name in each.co_names}
+    names.update(part for text in texts for part in text.split(".") if part.isidentifier())
+
+    used = set(operands(_GLOBAL_USES))
+    if not _READS_GLOBALS_BY_TEXT.isdisjoint(used | operands({"IMPORT_NAME"})) or "__main__" in texts:
+        used.update(names, (name for text in texts for name in identifiers_in(text)))
+    elif not _EXPRESSION_METHODS.isdisjoint(names):
+        used.update(name for text in texts for name in re.findall(r"@([^\W\d]\w*)", text))
+    used.discard("__builtins__")
+
+    assigned = operands(_CELL_WRITES)
+    return Uses(
+        globals=tuple(sorted(used)),
+        assigned_globals=operands(_GLOBAL_WRITES),
+        assigned_cells=tuple(index for index, name in enumerate(code.co_freevars) if name in assigned),
+        imports=operands({"IMPORT_NAME"}),
+        names=frozenset(names | used),
+    )
+
+
+def _texts(constants: tuple[object, ...] | frozenset[object]) -> Iterator[str]:
+    for constant in constants:
+        if isinstance(constant, str):
+            yield constant
+        elif isinstance(constant, tuple | frozenset):
+            yield from _texts(constant)
+
+
+def _operations(code: types.CodeType) -> list[tuple[str, str]]:
+    # Disassembling takes longer than all the rest of pickling, and short functions often need none.
+    if _TELLING_OPCODES.isdisjoint(code.co_code[::2]):
+        return []
+    import dis
+
+    return [(step.opname, step.argval) for step in dis.get_instructions(code) if step.opcode in _TELLING_OPCODES]

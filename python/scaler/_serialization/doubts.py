@@ -1,0 +1,160 @@
+"""Finds the entries of local modules that a fresh import would not give, although nothing was seen to change them."""
+
+from __future__ import annotations
+
+import collections
+import sys
+import types
+from collections.abc import Iterator
+from importlib.machinery import SourceFileLoader
+from typing import TYPE_CHECKING, Any
+
+from scaler._serialization import bytecode, imports, naming
+from scaler._serialization.baselines import Baseline, Entry, Holder
+
+if TYPE_CHECKING:
+    import ast
+
+
+def note_import(module: types.ModuleType, before_reload: dict[str, Any] | None) -> None:
+    record = imports.record_of(module)
+    if record is None or record.baseline is None:
+        return
+
+    words = set(bytecode.identifiers_in(" ".join(_import_lines(record.source))))
+    for name in words and list(sys.modules):
+        if name.rpartition(".")[2] in words and sys.modules.get(name) is not module and naming.is_local(name):
+            _doubt_copied_settings(record.baseline, sys.modules[name])
+
+    if before_reload is not None:
+        for _, other, its_record in imports.local_modules():
+            if its_record.baseline is not None:
+                _doubt_leftovers(its_record.baseline, module, {} if other is module else before_reload)
+
+
+def _import_lines(source: bytes | None) -> Iterator[str]:
+    for line in (source or b"").splitlines():
+        if line.lstrip().startswith(b"from "):
+            yield line.decode(errors="replace")
+
+
+def _doubt_copied_settings(baseline: Baseline, origin: types.ModuleType) -> None:
+    """`from settings import RATE` has copied what the program had assigned there."""
+    record = imports.record_of(origin)
+    if record is None or record.baseline is None:
+        return
+    variables = naming.variables_of(origin)
+    for key in baseline.top.entries.keys() & variables.keys():
+        entry, original = baseline.top.entries[key], record.baseline.top.entries.get(key)
+        is_copy = entry.value is variables[str(key)] and not isinstance(entry.value, types.ModuleType)
+        if is_copy and (original is None or not original.is_unchanged(entry.value)):
+            baseline.doubt(entry)
+
+
+def _doubt_leftovers(baseline: Baseline, reloaded: types.ModuleType, before: dict[str, Any]) -> None:
+    """What a module took from another stays as it was when that one is reloaded."""
+
+    def is_old(value: Any) -> bool:
+        if not isinstance(value, type | types.FunctionType) or value.__module__ != reloaded.__name__:
+            return False
+        name = value.__qualname__
+        return before.get(name) is value and now.get(name) is not value
+
+    now = naming.variables_of(reloaded)
+    for holder, key, entry in baseline.entries():
+        was_copied = not holder.path and key in before and before[str(key)] is entry.value is not now.get(str(key))
+        held = entry.snapshot.mentions if entry.snapshot else ()
+        bases = entry.value.__mro__ if isinstance(entry.value, type) else ()
+        if (was_copied and entry.holder is None) or any(map(is_old, (*held, *bases))):
+            baseline.doubt(entry)
+
+
+def check_against_source(module: types.ModuleType, record: imports.Record) -> None:
+    """For a module that was imported unseen: its file may have been edited since, and its variables assigned."""
+    import ast
+
+    record.is_checked = True
+    baseline, spec = record.baseline, module.__spec__
+    if baseline is None or record.source is None or spec is None or spec.origin is None:
+        return
+    try:
+        tree = ast.parse(record.source, spec.origin)
+        code = _compile_quietly(tree, spec.origin)
+    except (SyntaxError, ValueError):
+        return  # The worker's import will say so.
+
+    _doubt_literals(baseline, baseline.top, tree.body)
+    _doubt_unknown_names(baseline, code)
+    # Any other loader may have rewritten the code, as pytest's does.
+    if (
+        isinstance(spec.loader, SourceFileLoader)
+        and type(spec.loader).source_to_code is SourceFileLoader.source_to_code
+    ):
+        _doubt_code(baseline, code)
+
+
+def _compile_quietly(tree: ast.Module, path: str) -> types.CodeType:
+    import warnings
+
+    with warnings.catch_warnings(action="ignore"):
+        return compile(tree, path, "exec", dont_inherit=True)
+
+
+def _doubt_literals(baseline: Baseline, holder: Holder, body: list[ast.stmt]) -> None:
+    import ast
+
+    plain = [statement for statement in body if not isinstance(statement, ast.FunctionDef | ast.AsyncFunctionDef)]
+    stores = collections.Counter(
+        node.id
+        for statement in plain
+        if not isinstance(statement, ast.ClassDef)
+        for node in ast.walk(statement)
+        if isinstance(node, ast.Name) and not isinstance(node.ctx, ast.Load)
+    )
+    for statement in plain:
+        match statement:
+            case ast.ClassDef(name=name) if (inner := holder.entries.get(name)) and inner.holder:
+                if type(inner.value) is type:  # A metaclass may make something else of its literals.
+                    _doubt_literals(baseline, inner.holder, statement.body)
+            case (
+                ast.Assign(targets=[ast.Name(id=name)], value=value)
+                | ast.AnnAssign(target=ast.Name(id=name), value=ast.expr() as value)
+            ):
+                entry = holder.entries.get(name)
+                if entry is not None and stores[name] == 1 and _contradicts(value, entry):
+                    baseline.doubt(entry)
+
+
+def _contradicts(expression: ast.expr, entry: Entry) -> bool:
+    import ast
+
+    try:
+        literal = ast.literal_eval(expression)
+    except (ValueError, TypeError, RecursionError):
+        return False
+    if isinstance(entry.value, types.MemberDescriptorType):
+        return False
+    try:
+        return type(literal) is not type(entry.value) or bool(literal != entry.value)
+    except Exception:
+        return True
+
+
+def _doubt_unknown_names(baseline: Baseline, code: types.CodeType) -> None:
+    names = bytecode.uses(code).names
+    if ("*",) not in code.co_consts and names.isdisjoint({"globals", "locals", "vars", "exec", "setattr"}):
+        for key, entry in baseline.top.entries.items():
+            if key not in names and not isinstance(entry.value, types.ModuleType):
+                baseline.doubt(entry)
+
+
+def _doubt_code(baseline: Baseline, code: types.CodeType) -> None:
+    compiled = collections.defaultdict(list)
+    for each in bytecode.nested_codes(code):
+        compiled[each.co_qualname].append(each)
+
+    for holder, key, entry in baseline.entries():
+        loaded = entry.value
+        if key == "__code__" and loaded.co_filename == code.co_filename and loaded not in compiled[loaded.co_qualname]:
+            for part in ("__code__", "__defaults__", "__kwdefaults__"):
+                baseline.doubt(holder.entries[part])

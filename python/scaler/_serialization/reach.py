@@ -1,0 +1,222 @@
+"""Finds what a call can reach in the program's local modules, and which of that differs from a fresh import.
+
+It goes by names, so it finds too much rather than too little: a module's variable counts if any code that the call
+can reach uses that name.
+"""
+
+from __future__ import annotations
+
+import sys
+import types
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from scaler._serialization import anatomy, baselines, bytecode, doubts, imports, naming
+from scaler._serialization.baselines import ABSENT, Baseline, Holder, Key, Path
+from scaler._serialization.snapshots import Probes, Snapshot
+
+_READS_ANY_GLOBAL = frozenset({"eval", "exec", "globals"})
+_READS_ANY_ATTRIBUTE = frozenset({"__dict__", "attrgetter", "dir", "getattr", "getmembers", "vars"})
+_IMPORTS_ANY_MODULE = frozenset({"__import__", "import_module"})
+
+
+class Variable(NamedTuple):
+    """An entry of a local module, with the value that it has in the program."""
+
+    module: str
+    path: Path
+    value: object
+
+    def __str__(self) -> str:
+        return ".".join((self.module, *(f"__closure__[{key}]" if isinstance(key, int) else key for key in self.path)))
+
+
+def reads_any_attribute(code: types.CodeType) -> bool:
+    return not _READS_ANY_ATTRIBUTE.isdisjoint(bytecode.uses(code).names)
+
+
+class _Module:
+    def __init__(self, module: types.ModuleType, baseline: Baseline) -> None:
+        self.module = module
+        self.baseline = baseline
+        self.taken: set[Key] = set()
+        self.is_read_whole = False
+        # False if the call only has copies of its functions.
+        self.is_imported = False
+
+
+class Reach:
+    def __init__(
+        self,
+        seeds: Iterable[object],
+        whole_modules: Iterable[types.ModuleType],
+        unimported_code: Callable[[frozenset[str]], Iterable[types.CodeType]],
+    ) -> None:
+        """`unimported_code` gives the code of the local modules that these imports name and the program lacks."""
+        self.probes = Probes()
+        self.classes: list[type] = []
+        self.imports_lazily = False
+        # Those that its code uses.
+        self.names: set[str] = set()
+        # The globals that its code assigns, each with the name of its module.
+        self.assigned: set[tuple[str, str]] = set()
+
+        self._unimported_code = unimported_code
+        self._modules: dict[str, _Module | None] = {}
+        self._visited: dict[int, object] = {}
+        self._changed: list[Variable] = []
+        self._unchanged: list[Variable] = []
+        self._pending: list[object] = list(seeds)
+        for module in whole_modules:
+            self._read_whole(module)
+        self._explore()
+
+        self.modules = {name for name, found in self._modules.items() if found and found.is_imported}
+        self.changed = [variable for variable in self._changed if variable.module in self.modules]
+        self.unchanged = [variable for variable in self._unchanged if variable.module in self.modules]
+        self.watch = self.probes.watch()
+
+    def _explore(self) -> None:
+        while True:
+            while self._pending:
+                found = self._pending.pop()
+                if id(found) not in self._visited:
+                    self._visited[id(found)] = found
+                    self._visit(found)
+
+            has_grown = False
+            for name, reached in list(self._modules.items()):
+                has_grown |= reached is not None and self._take_variables(name, reached)
+            if not has_grown:
+                return
+
+    def _visit(self, value: Any) -> None:
+        if isinstance(value, types.ModuleType):
+            self._module(naming.variables_of(value).get("__name__"), is_imported=True)
+            return
+        if isinstance(value, types.CodeType):
+            self._visit_code(value)
+            return
+
+        if type(value) is types.FunctionType:
+            self._visit_function(value)
+        elif isinstance(value, type):
+            self._pending += (*value.__mro__, type(value))
+
+        name = getattr(value, "__module__", None)
+        is_named = naming.is_local(name) and naming.is_found_by_name(value)
+        reached = self._module(name, is_imported=is_named)
+        holder = reached and reached.baseline.holders.get(id(value))
+        if holder:
+            self.classes += [value] if isinstance(value, type) else []
+            self._take_holder(str(name), holder)
+        if is_named:
+            self.names.add(value.__qualname__.partition(".")[0])
+
+    def _visit_function(self, function: types.FunctionType) -> None:
+        code, variables = function.__code__, function.__globals__
+        if naming.is_installed(code.co_filename):
+            return
+        self._visit_code(code)
+
+        uses = bytecode.uses(code)
+        own = self._module(naming.module_of(variables), is_imported=False)
+        if own is not None:
+            own.is_read_whole |= not _READS_ANY_GLOBAL.isdisjoint(uses.globals)
+            self.assigned.update((own.module.__name__, name) for name in uses.assigned_globals)
+        if reads_any_attribute(code):
+            held = (value for cell in function.__closure__ or () for value in anatomy.content_of(cell))
+            for value in (*map(variables.get, uses.globals), *held, *map(sys.modules.get, uses.imports)):
+                if isinstance(value, types.ModuleType):
+                    self._read_whole(value)
+
+    def _visit_code(self, code: types.CodeType) -> None:
+        uses = bytecode.uses(code)
+        self.names |= uses.names
+        imports_any = not _IMPORTS_ANY_MODULE.isdisjoint(uses.names)
+        if not uses.imports and not imports_any:
+            return
+
+        words = frozenset(word for name in uses.names for word in name.split("."))
+        for name in list(sys.modules):
+            if name.rpartition(".")[2] in words:
+                self._module(name, is_imported=True)
+        unimported = list(self._unimported_code(words))
+        self.imports_lazily |= bool(unimported) or imports_any
+        self._pending += unimported
+
+    def _module(self, name: object, is_imported: bool) -> _Module | None:
+        if not isinstance(name, str):
+            return None
+        if name not in self._modules:
+            self._modules[name] = self._open(name)
+        reached = self._modules[name]
+        if reached is not None:
+            reached.is_imported |= is_imported
+        return reached
+
+    def _open(self, name: str) -> _Module | None:
+        if not naming.is_local(name) or not naming.is_imported_by_name(name):
+            return None
+        module = sys.modules[name]
+        record = imports.record_of(module)
+        if record is None or record.baseline is None:
+            return None
+        if not record.is_checked:
+            doubts.check_against_source(module, record)
+
+        self.probes.items += [(sys.modules, name), (vars(module), "__spec__")]
+        self.probes.lengths.append(vars(module))
+        return _Module(module, record.baseline)
+
+    def _read_whole(self, module: types.ModuleType) -> None:
+        if reached := self._module(naming.variables_of(module).get("__name__"), is_imported=True):
+            reached.is_read_whole = True
+
+    def _take_variables(self, name: str, reached: _Module) -> bool:
+        """Returns whether there were any more to take."""
+        variables, top = vars(reached.module), reached.baseline.top
+        keys: set[Key] = {*variables, *top.entries}
+        if not reached.is_read_whole:
+            keys &= self.names | {"__getattr__"}
+        keys -= reached.taken
+        reached.taken |= keys
+
+        for key in sorted(keys, key=str):
+            value = variables.get(key, ABSENT)  # type: ignore[arg-type]
+            if key in top.entries or baselines.is_entry(reached.module, key, value):
+                self.probes.items.append((variables, key))
+                self._take(name, top, key, value)
+        return bool(keys)
+
+    def _take_holder(self, module: str, holder: Holder) -> None:
+        if id(holder) in self._visited:
+            return
+        self._visited[id(holder)] = holder
+        self._pending.append(holder.target)
+
+        baselines.add_probes(self.probes, holder.target)
+        current = baselines.entries_of(holder.target)
+        for key in current | holder.entries:
+            self._take(module, holder, key, current.get(key, ABSENT))
+
+    def _take(self, module: str, holder: Holder, key: Key, value: object) -> None:
+        entry, variable = holder.entries.get(key), Variable(module, (*holder.path, key), value)
+        if entry is not None and entry.is_unchanged(value):
+            snapshot = entry.snapshot
+            if entry.holder is not None:
+                self._take_holder(module, entry.holder)
+            else:
+                self._unchanged.append(variable)
+        else:
+            snapshot = Snapshot.of(value)
+            if not baselines.is_submodule(holder, key, value):
+                self._changed.append(variable)
+
+        if snapshot is not None:
+            self.probes.extend(snapshot.probes)
+            self._pending += snapshot.mentions
+            # Nothing says what is read of a module that is kept in a container.
+            for mention in snapshot.mentions:
+                if isinstance(mention, types.ModuleType) and mention is not value:
+                    self._read_whole(mention)

@@ -1,0 +1,176 @@
+"""Looks into a value, to find what has to be watched for changes and which code it holds."""
+
+from __future__ import annotations
+
+import collections
+import enum
+import functools
+import types
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from scaler import _native
+from scaler._serialization import anatomy, naming
+
+# Past these, changes inside a value go unseen.
+_WATCHED_ITEMS = 20_000
+_WATCHED_BYTES = 256 << 10
+
+_SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, types.CodeType})
+_OPEN_MODULES = frozenset({"argparse", "collections", "configparser", "types"})
+# The standard library's other objects are not looked into. Those of these modules have no state that matters.
+_HARMLESS_MODULES = frozenset(
+    {
+        *("__future__", "_abc", "_collections", "_thread", "builtins", "dataclasses", "datetime", "decimal", "enum"),
+        *("fractions", "logging", "operator", "pathlib", "re", "typing", "uuid", "zoneinfo"),
+    }
+)
+
+
+class Probes:
+    """What a native `Watch` is to look at."""
+
+    def __init__(self) -> None:
+        self.items: list[tuple[Any, object]] = []
+        self.attributes: list[tuple[object, str]] = []
+        # Lists, dicts, sets and buffers.
+        self.contents: list[object] = []
+        self.lengths: list[object] = []
+        # Each is called, and its result is compared by equality.
+        self.calls: list[Callable[[], object]] = []
+        self.has_directory = False
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    def extend(self, other: Probes) -> None:
+        self.items += other.items
+        self.attributes += other.attributes
+        self.contents += other.contents
+        self.lengths += other.lengths
+
+    def watch(self) -> _native.Watch:
+        return _native.Watch(
+            items=self.items,
+            attributes=self.attributes,
+            contents=self.contents,
+            lengths=self.lengths,
+            calls=self.calls,
+            directory=self.has_directory,
+        )
+
+
+class Snapshot:
+    """It stops at modules, classes and importable functions, which it only lists."""
+
+    def __init__(self, value: object) -> None:
+        self.probes = Probes()
+        self.mentions: list[object] = []
+        # False if the value could change unseen.
+        self.is_complete = True
+
+        self._room = _WATCHED_ITEMS
+        seen: set[int] = set()
+        pending = [value]
+        while pending:
+            found = pending.pop()
+            if type(found) not in _SCALARS and id(found) not in seen:
+                seen.add(id(found))
+                pending += self._look_into(found)
+        self._watch = self.probes.watch() if self.probes else None
+
+    @staticmethod
+    def of(value: object) -> Snapshot | None:
+        """None for a value that holds nothing."""
+        return None if type(value) in _SCALARS else Snapshot(value)
+
+    def is_unchanged(self) -> bool:
+        return self._watch is None or self._watch.is_unchanged()
+
+    def _look_into(self, value: Any) -> Iterable[object]:
+        kind = type(value)
+        if issubclass(kind, type | types.ModuleType):
+            self.mentions.append(value)
+            return ()
+        if kind is types.FunctionType:
+            self.mentions.append(value)
+            return () if naming.is_named(value) else self._parts_of_function(value)
+        if kind is types.MethodType:
+            return value.__func__, value.__self__
+        if kind is types.BuiltinFunctionType:
+            return (value.__self__,)
+        if kind is functools.partial:
+            return value.func, value.args, value.keywords
+        if kind is staticmethod or kind is classmethod:
+            return (value.__func__,)
+        if kind is property:
+            return value.fget, value.fset, value.fdel
+        return (*self._items(value), *self._attributes(value))
+
+    def _parts_of_function(self, function: types.FunctionType) -> list[object]:
+        cells = function.__closure__ or ()
+        held = [value for cell in cells for value in anatomy.content_of(cell)]
+        if naming.is_installed(function.__code__.co_filename):
+            return [value for value in held if type(value) is types.FunctionType]
+
+        self.probes.attributes += [(function, "__code__"), *((cell, "cell_contents") for cell in cells)]
+        return [function.__defaults__, function.__kwdefaults__, *held]
+
+    def _items(self, value: Any) -> Iterable[object]:
+        kind = type(value)
+        base: Any = next((base for base in _CONTAINERS if issubclass(kind, base)), None)
+        if base is None:
+            return ()
+
+        is_mutable = base is not tuple and base is not frozenset
+        self._room -= base.__len__(value)
+        if self._room < 0:
+            self.probes.lengths += [value] if is_mutable else []
+            self.is_complete = False
+            return ()
+        self.probes.contents += [value] if is_mutable else []
+        return [*base.keys(value), *base.values(value)] if hasattr(base, "keys") else list(base.__iter__(value))
+
+    def _attributes(self, value: Any) -> Iterable[object]:
+        kind = type(value)
+        if kind in _CONTAINERS:
+            return ()
+
+        package = str(kind.__module__).partition(".")[0]
+        if kind is bytearray or (package, kind.__name__) in (("numpy", "ndarray"), ("array", "array")):
+            self._watch_buffer(value)
+            return ()
+        if package == "scaler" or (naming.is_standard(package) and package not in _OPEN_MODULES):
+            self.is_complete &= package in _HARMLESS_MODULES and not hasattr(kind, "__next__")
+            return [found for name, found in naming.variables_of(value).items() if name == "__wrapped__"]
+
+        self.mentions.append(kind)
+        if isinstance(kind, enum.EnumType) and not naming.is_local(kind.__module__):
+            return ()
+        self.is_complete &= package in _OPEN_MODULES or naming.is_local(kind.__module__)
+        return (naming.variables_of(value) if kind.__dictoffset__ else None, *self._slots(value))
+
+    def _slots(self, value: object) -> list[object]:
+        found = []
+        for base in type(value).__mro__:
+            for name, slot in vars(base).items() if "__slots__" in vars(base) else ():
+                if type(slot) is types.MemberDescriptorType:
+                    try:
+                        found.append(slot.__get__(value))
+                    except AttributeError:
+                        continue
+                    self.probes.attributes.append((value, name))
+        return found
+
+    def _watch_buffer(self, value: Any) -> None:
+        try:
+            with memoryview(value) as view:
+                is_watched = view.nbytes <= _WATCHED_BYTES and "O" not in view.format
+        except (ValueError, TypeError):
+            is_watched = False
+        if is_watched:
+            self.probes.contents.append(value)
+        self.is_complete &= is_watched
+
+
+_CONTAINERS = (dict, list, tuple, set, frozenset, collections.deque, types.MappingProxyType)

@@ -1,0 +1,105 @@
+"""What a task takes from the program's process: its arguments, its directory, its variables and its decimal context."""
+
+from __future__ import annotations
+
+import functools
+import os
+import sys
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from scaler._serialization.snapshots import Probes
+
+_DECIMAL_FIELDS = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp")
+DEFAULT_DECIMAL = (28, "ROUND_HALF_EVEN", -999999, 999999, 1, 0, "DivisionByZero", "InvalidOperation", "Overflow")
+
+# In order of name. A value of None removes the variable.
+Variables = tuple[tuple[str, str | None], ...]
+
+
+class OwnCluster:
+    """One that this program started, whose own workers began with the program's variables."""
+
+    def __init__(self, name: str, variables: Mapping[str, str]) -> None:
+        self.name = name
+        self.variables = variables
+
+
+class Surroundings(NamedTuple):
+    """The state stores these fields, by name."""
+
+    arguments: tuple[str, ...] | None = None
+    # The fields of the context and then its traps, unless it is the default one.
+    decimal: tuple[Any, ...] | None = None
+    # From `options(env=...)`.
+    env: Variables = ()
+
+    # The rest hold only for the workers of the cluster with this name, which the program started.
+    cluster: str | None = None
+    # None if it has been deleted.
+    directory: str | None = None
+    # Those that the program has changed since it started the cluster.
+    variables: Variables = ()
+
+
+def capture(env: Variables, own: OwnCluster | None, parent: Surroundings | None, probes: Probes) -> Surroundings:
+    """Adds the probes that will notice a change. `parent` is given in a task, which passes on what it was given."""
+    arguments = getattr(sys, "argv", [])
+    probes.items.append((vars(sys), "argv"))
+    probes.contents += [arguments] if isinstance(arguments, list) else []
+    _watch_decimal(probes)
+    found = Surroundings(arguments=tuple(map(str, arguments)), decimal=current_decimal(), env=env)
+
+    if parent is not None:
+        found = found._replace(env=tuple(sorted((dict(parent.env) | dict(env)).items())))
+    if own is not None:
+        probes.contents.append(vars(os.environ).get("_data", os.environ))
+        found = found._replace(cluster=own.name, variables=changes(own.variables, os.environ))
+    elif parent is not None:
+        found = found._replace(cluster=parent.cluster, variables=parent.variables)
+
+    if found.cluster is not None:
+        probes.has_directory = True
+        found = found._replace(directory=current_directory())
+    return found
+
+
+def changes(before: Mapping[str, str], after: Mapping[str, str]) -> Variables:
+    now = dict(after)
+    return tuple(
+        (name, now.get(name)) for name in sorted(before.keys() | now.keys()) if before.get(name) != now.get(name)
+    )
+
+
+def current_directory() -> str | None:
+    try:
+        return os.getcwd()
+    except OSError:
+        return None
+
+
+def current_decimal() -> tuple[Any, ...] | None:
+    """None if the context is the default one."""
+    decimal: Any = sys.modules.get("decimal")
+    if not hasattr(decimal, "getcontext"):
+        return None
+    context = decimal.getcontext()
+    traps = sorted(signal.__name__ for signal, is_trapped in context.traps.items() if is_trapped)
+    fields = (*(getattr(context, field) for field in _DECIMAL_FIELDS), *traps)
+    return None if fields == DEFAULT_DECIMAL else fields
+
+
+def _watch_decimal(probes: Probes) -> None:
+    decimal: Any = sys.modules.get("decimal")
+    if hasattr(decimal, "getcontext"):
+        context = decimal.getcontext()
+        probes.calls += [decimal.getcontext, functools.partial(getattr, context, "prec")]
+        probes.attributes.append((context, "rounding"))
+
+
+def decimal_context(fields: tuple[Any, ...]) -> Any:
+    import decimal
+
+    traps = [getattr(decimal, name) for name in fields[len(_DECIMAL_FIELDS) :]]
+    return decimal.Context(**dict(zip(_DECIMAL_FIELDS, fields, strict=False)), traps=traps, flags=[])
