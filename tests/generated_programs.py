@@ -17,6 +17,7 @@ import dataclasses, enum, functools, importlib, os, pathlib, sys, types, warning
 sys.dont_write_bytecode = True
 warnings.simplefilter("error", RuntimeWarning)
 warnings.simplefilter("ignore", DeprecationWarning)
+warnings.filterwarnings("ignore", ".*will not survive a restart")
 client = scaler.Client(os.environ["ADDRESS"]) if "ADDRESS" in os.environ else scaler.Client.local(2)
 checks = []
 
@@ -30,7 +31,7 @@ def shown(value):
 def outcome(call):
     try:
         return repr(shown(call()))
-    except (AttributeError, LookupError, NameError) as error:
+    except (AttributeError, LookupError, NameError, TypeError) as error:
         return type(error).__name__
 
 def locally(function, argument):

@@ -12,7 +12,8 @@ _KEPT = 8192
 _GLOBAL_WRITES = frozenset({"STORE_GLOBAL", "DELETE_GLOBAL"})
 _GLOBAL_USES = _GLOBAL_WRITES | {"LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
 _CELL_WRITES = frozenset({"STORE_DEREF", "DELETE_DEREF"})
-_TELLING_OPCODES = frozenset(opcode.opmap.get(name) for name in (*_GLOBAL_USES, *_CELL_WRITES, "IMPORT_NAME"))
+_ATTRIBUTE_WRITES = frozenset({"STORE_ATTR", "DELETE_ATTR"})
+_TELLING_OPCODES = frozenset(map(opcode.opmap.get, (*_GLOBAL_USES, *_CELL_WRITES, *_ATTRIBUTE_WRITES, "IMPORT_NAME")))
 # Code that uses one of these may read a global that only its strings name.
 _READS_GLOBALS_BY_TEXT = frozenset({"eval", "exec", "globals", "__main__", "__globals__"})
 # So may the expressions of a data frame, such as `frame.query("price > @limit")`.
@@ -24,6 +25,7 @@ class Uses(NamedTuple):
 
     globals: tuple[str, ...]
     assigned_globals: frozenset[str]
+    assigned_attributes: frozenset[str]
     # The positions in its closure of the variables that it assigns.
     assigned_cells: tuple[int, ...]
     imports: frozenset[str]
@@ -78,6 +80,7 @@ def _analyse(code: types.CodeType) -> Uses:
     return Uses(
         globals=tuple(sorted(used)),
         assigned_globals=operands(_GLOBAL_WRITES),
+        assigned_attributes=operands(_ATTRIBUTE_WRITES),
         assigned_cells=tuple(index for index, name in enumerate(code.co_freevars) if name in assigned),
         imports=operands({"IMPORT_NAME"}),
         names=frozenset(names | used),

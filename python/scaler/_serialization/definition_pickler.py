@@ -79,10 +79,10 @@ class DefinitionPickler(ValuePickler):
         kind = type(value)
         if kind is Step:
             return value.reduce()
-        if kind.__module__ != "builtins" and kind not in self._filled and not isinstance(value, type):
+        if kind not in self._filled and not isinstance(value, type):
             self._filled.add(kind)
             # The class's globals may hold this very instance, which would be written twice if it had begun.
-            if not naming.is_named(kind):
+            if _travels_with_its_instances(kind):
                 return rebuild.last, (kind, value)
         return super().reducer_override(value)
 
@@ -208,7 +208,7 @@ class DefinitionPickler(ValuePickler):
 
     def member_by_value(self, member: Any) -> Reduction:
         kind = type(member)
-        content_type: Any = next(base for base in kind.__mro__ if _is_native(base))
+        content_type: Any = next(base for base in kind.__mro__ if _makes_instances(base))
         if content_type is object:
             content = ()
         elif hasattr(content_type, "__getnewargs__"):
@@ -258,6 +258,13 @@ class DefinitionPickler(ValuePickler):
         return isinstance(value, type) and (id(value) in self._filled or naming.is_named(value))
 
 
+def _travels_with_its_instances(kind: type) -> bool:
+    """False also for a class that pickles its instances in its own way, and perhaps as something else."""
+    by_value = [base for base in kind.__mro__ if not naming.is_native(base) and not naming.is_named(base)]
+    has_own_way = any("__reduce__" in vars(base) or "__reduce_ex__" in vars(base) for base in by_value)
+    return kind in by_value and (not has_own_way or isinstance(kind, enum.EnumType))
+
+
 def _filled_by(make: Callable[..., object], arguments: tuple[object, ...], steps: tuple[Step, ...]) -> Reduction:
     return make, arguments, steps, None, None, rebuild.nothing
 
@@ -294,5 +301,5 @@ def _optional(value: Any) -> object:
     return value
 
 
-def _is_native(kind: type) -> bool:
+def _makes_instances(kind: type) -> bool:
     return isinstance(vars(kind).get("__new__"), types.BuiltinFunctionType)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import collections
+import re
 import sys
 import types
-from collections.abc import Iterator
 from importlib.machinery import SourceFileLoader
 from typing import TYPE_CHECKING, Any
 
@@ -21,21 +21,26 @@ def note_import(module: types.ModuleType, before_reload: dict[str, Any] | None) 
     if record is None or record.baseline is None:
         return
 
-    words = set(bytecode.identifiers_in(" ".join(_import_lines(record.source))))
-    for name in words and list(sys.modules):
-        if name.rpartition(".")[2] in words and sys.modules.get(name) is not module and naming.is_local(name):
+    origins = _origins(record)
+    for name in list(sys.modules) if origins else ():
+        if _last_part(name) in origins and sys.modules.get(name) is not module and naming.is_local(name):
             _doubt_copied_settings(record.baseline, sys.modules[name])
 
     if before_reload is not None:
         for _, other, its_record in imports.local_modules():
-            if its_record.baseline is not None:
-                _doubt_leftovers(its_record.baseline, module, {} if other is module else before_reload)
+            if other is not module and its_record.baseline is not None:
+                copies = _last_part(module.__name__) in _origins(its_record)
+                _doubt_leftovers(its_record.baseline, module, before_reload, copies)
 
 
-def _import_lines(source: bytes | None) -> Iterator[str]:
-    for line in (source or b"").splitlines():
-        if line.lstrip().startswith(b"from "):
-            yield line.decode(errors="replace")
+def _origins(record: imports.Record) -> set[str]:
+    """The last parts of the names of the modules that it takes names from, with `from ... import`."""
+    names = re.findall(rb"(?m)^[ \t]*from[ \t]+([^ \t]+)", record.source or b"")
+    return {_last_part(name.decode(errors="replace")) for name in names}
+
+
+def _last_part(module: str) -> str:
+    return module.rpartition(".")[2]
 
 
 def _doubt_copied_settings(baseline: Baseline, origin: types.ModuleType) -> None:
@@ -51,7 +56,7 @@ def _doubt_copied_settings(baseline: Baseline, origin: types.ModuleType) -> None
             baseline.doubt(entry)
 
 
-def _doubt_leftovers(baseline: Baseline, reloaded: types.ModuleType, before: dict[str, Any]) -> None:
+def _doubt_leftovers(baseline: Baseline, reloaded: types.ModuleType, before: dict[str, Any], copies: bool) -> None:
     """What a module took from another stays as it was when that one is reloaded."""
 
     def is_old(value: Any) -> bool:
@@ -62,7 +67,8 @@ def _doubt_leftovers(baseline: Baseline, reloaded: types.ModuleType, before: dic
 
     now = naming.variables_of(reloaded)
     for holder, key, entry in baseline.entries():
-        was_copied = not holder.path and key in before and before[str(key)] is entry.value is not now.get(str(key))
+        was_copied = not holder.path and key in before and entry.value is not now.get(str(key))
+        was_copied = was_copied and (copies or entry.value is before[str(key)])
         held = entry.snapshot.mentions if entry.snapshot else ()
         bases = entry.value.__mro__ if isinstance(entry.value, type) else ()
         if (was_copied and entry.holder is None) or any(map(is_old, (*held, *bases))):

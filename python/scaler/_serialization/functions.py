@@ -181,6 +181,7 @@ class FunctionPickler:
             is_loaded_afresh=request.is_loaded_afresh,
             changes_process=_may_change_process(written.pickler, survey),
             is_durable=context.is_durable,
+            modules=sorted(survey.reach.modules) if survey and (travelling or survey.expectations) else (),
             expectations=survey.expectations if survey else (),
         )
         inherited_initializer = inheritance.initializer if is_nested and inheritance else None
@@ -335,7 +336,7 @@ def _settings_for(
     # So does a global that both a copy and its module have, if the call may assign it.
     bound = set()
     for module, names in written.pickler.copied.items():
-        if module in survey.reach.modules and any((module, name) in survey.reach.assigned for name in names):
+        if module in survey.reach.modules and not names.isdisjoint(survey.reach.assigned):
             read = [
                 variable
                 for variable in (*survey.reach.changed, *survey.reach.unchanged)

@@ -16,7 +16,7 @@ import threading
 import time
 import types
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
 from typing import NamedTuple
 
@@ -41,10 +41,10 @@ class Bundle:
         self.packed = bundles.pack(contents) if packed is None else packed
         self._codes: dict[str, types.CodeType | None] = {}
 
-    def unimported_code(self, words: frozenset[str]) -> Iterator[types.CodeType]:
-        """Of each module that has one of these as the last part of its name, and that the program has not imported."""
+    def unimported_code(self, is_wanted: Callable[[str], bool]) -> Iterator[types.CodeType]:
+        """Of each of the wanted modules that the program has not imported."""
         for name, source in self.contents.sources.items():
-            if name.rpartition(".")[2] in words and name not in sys.modules:
+            if name not in sys.modules and is_wanted(name):
                 if name not in self._codes:
                     self._codes[name] = None
                     with contextlib.suppress(SyntaxError, ValueError), warnings.catch_warnings(action="ignore"):

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 RECORD_ATTRIBUTE = "_scaler_record"
 
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
+_IMMUTABLE_TYPE = 1 << 8
 _NEVER_LOCAL = frozenset({"", "__main__", "__mp_main__", "scaler"})
 
 
@@ -103,6 +104,11 @@ def module_of(namespace: dict[str, Any]) -> str | None:
     """The name of the imported module whose globals these are."""
     name = namespace.get("__name__")
     return name if isinstance(name, str) and variables_of(sys.modules.get(name)) is namespace else None
+
+
+def is_native(kind: type) -> bool:
+    """Whether no Python code could have made it, so that it cannot travel by value."""
+    return bool(kind.__flags__ & _IMMUTABLE_TYPE)
 
 
 def builtin_type_name(kind: type) -> str | None:

@@ -35,6 +35,13 @@ def reads_any_attribute(code: types.CodeType) -> bool:
     return not _READS_ANY_ATTRIBUTE.isdisjoint(bytecode.uses(code).names)
 
 
+def _is_part(module: str, imported: str) -> bool:
+    """Whether an `import` of this name, which may be a relative one, loads the module."""
+    if not imported:
+        return bool(module)
+    return f"{imported}.".startswith(f"{module}.") or f".{module}".endswith(f".{imported}")
+
+
 class _Module:
     def __init__(self, module: types.ModuleType, baseline: Baseline) -> None:
         self.module = module
@@ -50,16 +57,16 @@ class Reach:
         self,
         seeds: Iterable[object],
         whole_modules: Iterable[types.ModuleType],
-        unimported_code: Callable[[frozenset[str]], Iterable[types.CodeType]],
+        unimported_code: Callable[[Callable[[str], bool]], Iterable[types.CodeType]],
     ) -> None:
-        """`unimported_code` gives the code of the local modules that these imports name and the program lacks."""
+        """`unimported_code` gives the code of the local modules that pass a test, and that the program lacks."""
         self.probes = Probes()
         self.classes: list[type] = []
         self.imports_lazily = False
         # Those that its code uses.
         self.names: set[str] = set()
-        # The globals that its code assigns, each with the name of its module.
-        self.assigned: set[tuple[str, str]] = set()
+        # The globals and attributes that its code assigns.
+        self.assigned: set[str] = set()
 
         self._unimported_code = unimported_code
         self._modules: dict[str, _Module | None] = {}
@@ -123,7 +130,6 @@ class Reach:
         own = self._module(naming.module_of(variables), is_imported=False)
         if own is not None:
             own.is_read_whole |= not _READS_ANY_GLOBAL.isdisjoint(uses.globals)
-            self.assigned.update((own.module.__name__, name) for name in uses.assigned_globals)
         if reads_any_attribute(code):
             held = (value for cell in function.__closure__ or () for value in anatomy.content_of(cell))
             for value in (*map(variables.get, uses.globals), *held, *map(sys.modules.get, uses.imports)):
@@ -133,15 +139,22 @@ class Reach:
     def _visit_code(self, code: types.CodeType) -> None:
         uses = bytecode.uses(code)
         self.names |= uses.names
+        self.assigned |= uses.assigned_globals | uses.assigned_attributes
         imports_any = not _IMPORTS_ANY_MODULE.isdisjoint(uses.names)
         if not uses.imports and not imports_any:
             return
 
-        words = frozenset(word for name in uses.names for word in name.split("."))
+        def is_wanted(module: str) -> bool:
+            package, _, last = module.rpartition(".")
+            if last in uses.names and (imports_any or any(_is_part(package, name) for name in uses.imports)):
+                return True
+            return any(name and _is_part(module, name) for name in uses.imports)
+
+        words = {word for name in uses.names for word in name.split(".")}
         for name in list(sys.modules):
-            if name.rpartition(".")[2] in words:
+            if name.rpartition(".")[2] in words and is_wanted(name):
                 self._module(name, is_imported=True)
-        unimported = list(self._unimported_code(words))
+        unimported = list(self._unimported_code(is_wanted))
         self.imports_lazily |= bool(unimported) or imports_any
         self._pending += unimported
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import enum
 import importlib
@@ -85,6 +86,13 @@ def _obstacle(variable: Variable) -> str | None:
     except Exception as error:
         return f"it cannot be pickled ({error})"
     return None
+
+
+def import_all(modules: Iterable[str]) -> None:
+    """One that a task imported later would copy that task's settings for good."""
+    for module in modules:
+        with contextlib.suppress(Exception):  # If the task does need it, it will fail there.
+            importlib.import_module(module)
 
 
 class Applied:

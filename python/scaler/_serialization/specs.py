@@ -41,7 +41,8 @@ class Header(NamedTuple):
     changes_process: bool = False
     # Whether the result may be read by a process that lacks the script's classes.
     is_durable: bool = True
-    # What the worker's import of local modules should give.
+    # The local modules to import before any setting is applied, and what their import should give.
+    modules: Sequence[str] = ()
     expectations: Sequence[tuple[str, Path, str]] = ()
     # Sets a stored function apart from an equal one that captured other objects.
     identity: bytes = b""

@@ -45,7 +45,7 @@ def is_fixed(value: Any) -> bool:
     if isinstance(value, types.ModuleType):
         return naming.is_imported_by_name(naming.variables_of(value).get("__name__"))
     if kind is types.FunctionType or isinstance(value, type):
-        return naming.is_named(value) or (isinstance(value, type) and naming.builtin_type_name(value) is not None)
+        return naming.is_named(value) or (isinstance(value, type) and naming.is_native(value))
     if isinstance(value, enum.Enum):
         return naming.is_named(kind)
     return (

@@ -57,7 +57,7 @@ class ValuePickler(pickle.Pickler):
             return reducers.subscripted(*origin)
         if naming.is_named(kind):
             return self._by_name(kind)
-        if kind.__module__ == "builtins" and not kind.__flags__ & _HEAP_TYPE:
+        if naming.is_native(kind):
             name = naming.builtin_type_name(kind)
             return (rebuild.named, ("types", name)) if name else NotImplemented
         return self.class_by_value(kind)
@@ -159,7 +159,6 @@ class ValuePickler(pickle.Pickler):
         return rebuild.root, (key,)
 
 
-_HEAP_TYPE = 1 << 9
 _reducers: dict[type, Callable[[ValuePickler, Any], Reduction] | None] = {}
 # The functions and classes that are known to be found by name in an installed package.
 _installed: dict[object, None] = {}

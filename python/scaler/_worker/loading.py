@@ -142,6 +142,7 @@ class SessionLoader(Loader):
         if definitions.settings or header.expectations:
             from scaler._serialization import settings
 
+            session.context.run(settings.import_all, header.modules)
             loaded.settings = session.context.run(settings.Applied, definitions.settings) or None
             for text in settings.disappointments(header.expectations):
                 _native.warn_client(text)
