@@ -161,10 +161,19 @@ READS = [
     *("SCALE", "NAME", "list(ITEMS)", "list(TABLE['k'])", "Side.SELL.scaled()", "Side.BUY.letter", "Side.BUY", "UNSET"),
     *("Model.level", "Model().price()", "Model(2)", "Child(3).price()", "ORIGIN.price()", "cached(2)", "helper(x)"),
     *("kind(1), kind('a')", "x is UNSET", "x is ITEMS", "x is TABLE['k']", "x is ORIGIN", "x is helper", "x is Model"),
-    *("isinstance(x, Model)", "x.price() if hasattr(x, 'price') else 0", "x(0) if callable(x) and x is not Model else 0"),
+    *(
+        "isinstance(x, Model)",
+        "x.price() if hasattr(x, 'price') else 0",
+        "x(0) if callable(x) and x is not Model else 0",
+    ),
     *("rates.RATE", "dict(rates.LIMITS)", "dict(LIMITS)", "rates.is_limits(LIMITS)", "rates.is_limits(x)", "bump()"),
     *("rates.bump(MISSING)", "rates.bump(x)", "rates.config.price()", "rates.Config.level", "rates.rate()"),
-    *("books.total(0)", "books.Book().value()", "isinstance(x, rates.Config)", "getattr(rates, 'RA' + 'TE'[:SCALE + 9])"),
+    *(
+        "books.total(0)",
+        "books.Book().value()",
+        "isinstance(x, rates.Config)",
+        "getattr(rates, 'RA' + 'TE'[:SCALE + 9])",
+    ),
 ]
 # A worker may keep what a task writes to a global, so each of these puts it back once it has been seen.
 WRITES = [
@@ -175,7 +184,15 @@ WRITES = [
     ("rates.RATE += 100", "rates.RATE -= 100"),
 ]
 OWN_ARGUMENTS = ["7", "[1, 2]", "Model(4)", "Child(5)", "Side.SELL", "UNSET", "Model", "rates.Config()", "books.Book()"]
-OTHER_ARGUMENTS = ["ITEMS", "TABLE['k']", "ORIGIN", "helper", "LIMITS", "rates.LIMITS", "lambda x: (SCALE, list(ITEMS))"]
+OTHER_ARGUMENTS = [
+    "ITEMS",
+    "TABLE['k']",
+    "ORIGIN",
+    "helper",
+    "LIMITS",
+    "rates.LIMITS",
+    "lambda x: (SCALE, list(ITEMS))",
+]
 STATEFUL_CALLABLES = ["Model(1).fit", "Child(1)", "ORIGIN.fit", "counter()", "collector()", "[].__contains__"]
 
 

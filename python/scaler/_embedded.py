@@ -14,7 +14,7 @@ import weakref
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from scaler import _connection
+from scaler import _connection, _native
 from scaler._errors import SchedulerError
 from scaler._serialization.surroundings import OwnCluster, current_directory
 
@@ -45,6 +45,7 @@ class Embedded:
         self.address: str = reply["address"]
         self.monitor_address: str = reply["monitor_address"]
         addresses.append(self.address)
+        _native.follow_audit_events()
         own = OwnCluster(reply["shortcut"], variables)
         _connection.known_clusters[self.address] = _connection.Access(
             reply["shortcut"], reply["token"], tls_ca, own=own
@@ -82,7 +83,7 @@ def _ask(
     request = {"label": label, "stack": "\n".join(lines), "python_path": path, "detached": detached}
     child.sendall(json.dumps(request).encode() + b"\n")
     # Nearly every program is about to need these, and they load while the cluster starts.
-    for name in ("scaler._future", "scaler._serialization.calls", "scaler._serialization.sending", "dis"):
+    for name in ("scaler._future", "scaler._serialization.calls", "scaler._serialization.sending"):
         importlib.import_module(name)
 
     with child.makefile("rb") as replies:

@@ -48,6 +48,9 @@ def warn_client(text: str) -> bool:
 def emit(stderr: bool, text: str) -> bool:
     """Sends output to the client of the running task, if there is one."""
 
+def follow_audit_events() -> None:
+    """Makes watches of the directory, the variables and functions' code quicker, for the rest of the process's life."""
+
 def die_with_parent() -> None: ...
 
 @final
@@ -161,6 +164,7 @@ class Watch:
         contents: Sequence[object],
         lengths: Sequence[object],
         calls: Sequence[Callable[[], object]],
+        variables: object | None,
         directory: bool,
     ) -> Self: ...
     def is_unchanged(self) -> bool: ...

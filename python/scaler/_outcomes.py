@@ -52,10 +52,10 @@ def failure(ending: str, data: Any, text: str) -> Failure:
         return Failure(CancelledError())
     if ending != "Raised":
         return Failure(_ERRORS[ending](text))
-    from scaler._serialization import values
+    from scaler._serialization import decoding
 
     try:
-        error = values.loads_stored(data)
+        error = decoding.loads_stored(data)
     except Exception as cause:
         summary = text.rstrip().rpartition("\n")[2]
         error = _errors.TaskExceptionNotSerializableError(f"{summary} (it could not be loaded here: {cause})")

@@ -40,12 +40,12 @@ class ObjectReference(StandIn):
         return Input(self._input(), self._roots)
 
     def _value(self, caller: _native.Caller | None, what: str) -> object:
-        from scaler._serialization import frames, values
+        from scaler._serialization import decoding, frames
         from scaler._serialization.scope import Scope
 
         kept = self._input().bytes()
         if kept and kept[0] != frames.SERIALIZED:
-            return values.loads_any(bytearray(kept), Scope.of_roots(self._roots or {}))
+            return decoding.loads_any(bytearray(kept), Scope.of_roots(self._roots or {}))
         if caller is None:
             raise InvalidError(f"{what} is {self!r}, which ends with its client; use the object itself")
 

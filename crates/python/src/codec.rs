@@ -121,7 +121,7 @@ impl<'a> View<'a> {
         }
         let Decoding { scope, inputs, serializer } = decoding;
         let arguments = (self.to_python(py)?, scope, PyTuple::new(py, inputs)?, serializer);
-        python!(py, "scaler._serialization.values", "loads")?.call1(arguments)
+        python!(py, "scaler._serialization.decoding", "loads")?.call1(arguments)
     }
 }
 

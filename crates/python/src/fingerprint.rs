@@ -46,6 +46,7 @@ struct Uses {
     globals: Vec<Py<PyString>>,
     /// The positions in its closure of the variables that it assigns.
     assigned_cells: Vec<usize>,
+    assigns_attributes: bool,
 }
 
 #[derive(Default)]
@@ -303,7 +304,8 @@ impl<'a, 'py> Walk<'a, 'py> {
         for (index, cell) in closure.cast::<PyTuple>().into_iter().flatten().enumerate() {
             let content = cell.getattr(intern!(py, "cell_contents")).ok();
             // A task can change such a variable, or through it, the function itself.
-            if uses.assigned_cells.contains(&index) || content.as_ref().is_some_and(|content| content.is(function)) {
+            let is_itself = content.as_ref().is_some_and(|content| content.is(function));
+            if uses.assigned_cells.contains(&index) || (is_itself && uses.assigns_attributes) {
                 self.anchor(&cell)?;
             }
             self.capture(|| Place::Cell(index), content)?;

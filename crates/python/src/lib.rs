@@ -1,5 +1,6 @@
 //! `scaler._native`: the parts of the Python package that each task passes through. `_native.pyi` documents them.
 
+mod audit;
 mod batch;
 mod caller;
 mod codec;
@@ -40,6 +41,13 @@ mod _native {
     #[cfg(target_os = "linux")]
     #[pymodule_export]
     use crate::container::ContainerManager;
+    #[cfg(target_os = "linux")]
+    #[pymodule_export]
+    use crate::{
+        audit::follow_audit_events,
+        replica::{PrivateSocket, Replica, redirect_ports},
+        worker::{Worker, die_with_parent},
+    };
     #[pymodule_export]
     use crate::{
         batch::Batch,
@@ -54,12 +62,6 @@ mod _native {
         session::Session,
         ticket::Ticket,
         watch::Watch,
-    };
-    #[cfg(target_os = "linux")]
-    #[pymodule_export]
-    use crate::{
-        replica::{PrivateSocket, Replica, redirect_ports},
-        worker::{Worker, die_with_parent},
     };
 
     #[pyo3::pyfunction]

@@ -1,4 +1,4 @@
-//! Memory and descriptors that cross between Python and Rust. All of this crate's `unsafe` is here.
+//! Memory, descriptors and hooks that cross between Python and Rust. All of this crate's `unsafe` is here.
 
 use std::{ffi::c_int, sync::Arc};
 
@@ -42,6 +42,27 @@ pub fn addresses_in<'a>(dict: &'a Bound<'_, PyDict>) -> impl Iterator<Item = [us
         let has_more = unsafe { ffi::PyDict_Next(dict.as_ptr(), &mut position, &mut key, &mut value) } != 0;
         has_more.then_some([key as usize, value as usize])
     })
+}
+
+/// Has Python tell [`crate::audit`] of each event that it audits. False if another hook forbids that.
+#[cfg(target_os = "linux")]
+pub fn add_audit_hook(py: Python<'_>) -> bool {
+    use std::ffi::{CStr, c_char, c_void};
+
+    type Hook = unsafe extern "C" fn(*const c_char, *mut ffi::PyObject, *mut c_void) -> c_int;
+    unsafe extern "C" {
+        // It is outside the stable ABI, but PEP 578 fixes it, and every supported version exports it.
+        fn PySys_AddAuditHook(hook: Hook, data: *mut c_void) -> c_int;
+    }
+    unsafe extern "C" fn hook(event: *const c_char, _: *mut ffi::PyObject, _: *mut c_void) -> c_int {
+        // SAFETY: Python passes the event's name as a C string.
+        crate::audit::note(unsafe { CStr::from_ptr(event) }.to_bytes());
+        0
+    }
+
+    // SAFETY: the GIL is held, and the hook uses neither of its other pointers.
+    let is_added = unsafe { PySys_AddAuditHook(hook, std::ptr::null_mut()) } == 0;
+    PyErr::take(py).is_none() && is_added
 }
 
 #[cfg(target_os = "linux")]

@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use pyo3::{
     PyTraverseError, PyVisit,
     prelude::*,
-    types::{PyBytes, PyDict, PyList, PyMemoryView, PyString},
+    types::{PyBytes, PyDict, PyFunction, PyList, PyMemoryView, PyString},
 };
 
-use crate::raw;
+use crate::{audit::Gate, raw};
 
 enum Probe {
     Item {
@@ -44,28 +44,39 @@ enum Probe {
 }
 
 #[pyclass(frozen, module = "scaler._native")]
-pub struct Watch(Vec<Probe>);
+pub struct Watch {
+    probes: Vec<Probe>,
+    /// Those of what Python cannot change without an audit event, which are slow and so are checked only past the gate.
+    audited: Vec<Probe>,
+    gate: Gate,
+}
+
+/// The attributes of a function that Python audits.
+const AUDITED_ATTRIBUTES: [&str; 3] = ["__code__", "__defaults__", "__kwdefaults__"];
 
 #[pymethods]
 impl Watch {
     #[new]
-    #[pyo3(signature = (*, items, attributes, contents, lengths, calls, directory))]
+    #[pyo3(signature = (*, items, attributes, contents, lengths, calls, variables, directory))]
     fn new(
         items: Vec<(Bound<'_, PyAny>, Bound<'_, PyAny>)>,
         attributes: Vec<(Bound<'_, PyAny>, Bound<'_, PyString>)>,
         contents: Vec<Bound<'_, PyAny>>,
         lengths: Vec<Bound<'_, PyAny>>,
         calls: Vec<Bound<'_, PyAny>>,
+        variables: Option<Bound<'_, PyAny>>,
         directory: bool,
     ) -> PyResult<Self> {
-        let mut probes = Vec::new();
+        let (mut probes, mut audited, gate) = (Vec::new(), Vec::new(), Gate::default());
         for (mapping, key) in items {
             let value = item_of(&mapping, &key).map(Bound::unbind);
             probes.push(Probe::Item { mapping: mapping.unbind(), key: key.unbind(), value });
         }
         for (owner, name) in attributes {
             let value = owner.getattr(&name).ok().map(Bound::unbind);
-            probes.push(Probe::Attribute { owner: owner.unbind(), name: name.unbind(), value });
+            let is_audited = owner.is_exact_instance_of::<PyFunction>() && AUDITED_ATTRIBUTES.contains(&name.to_str()?);
+            let list = if is_audited { &mut audited } else { &mut probes };
+            list.push(Probe::Attribute { owner: owner.unbind(), name: name.unbind(), value });
         }
         for container in contents {
             probes.push(match bytes_of(&container) {
@@ -79,19 +90,23 @@ impl Watch {
         for function in calls {
             probes.push(Probe::Call { result: function.call0()?.unbind(), function: function.unbind() });
         }
-        if directory {
-            probes.push(Probe::Directory(std::env::current_dir().ok()));
+        if let Some(container) = variables {
+            audited.push(Probe::Items { items: items_of(&container)?, container: container.unbind() });
         }
-        Ok(Self(probes))
+        if directory {
+            audited.push(Probe::Directory(std::env::current_dir().ok()));
+        }
+        Ok(Self { probes, audited, gate })
     }
 
     #[inline]
     pub fn is_unchanged(&self, py: Python<'_>) -> bool {
-        self.0.iter().all(|probe| probe.holds(py))
+        let hold = |probes: &[Probe]| probes.iter().all(|probe| probe.holds(py));
+        hold(&self.probes) && (self.audited.is_empty() || self.gate.holds(|| hold(&self.audited)))
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        for probe in &self.0 {
+        for probe in self.probes.iter().chain(&self.audited) {
             match probe {
                 Probe::Item { mapping, key, value } => {
                     [mapping, key].into_iter().chain(value).try_for_each(|held| visit.call(held))?;

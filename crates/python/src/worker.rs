@@ -33,8 +33,9 @@ const LOADED_BYTES: u64 = 1 << 30;
 /// How long an idle worker keeps objects mapped, which keeps their memory from being freed.
 const MAPPING_LINGER: Duration = Duration::from_secs(1);
 
-/// A task that is quicker than this has not had the time to make an event loop, or to call a library that does much.
-const QUICK_TASK: Duration = Duration::from_micros(30);
+/// Undoing what a task did to the process takes longer than a quick task does. So between two tasks of a function
+/// whose code shows no such thing, it is left out if they start within this time of each other.
+const QUICK_SUCCESSION: Duration = Duration::from_micros(300);
 /// The first byte of a spec's function, if four more follow that count the inputs which it has captured.
 const SPEC: u8 = b'C';
 
@@ -74,7 +75,7 @@ impl Worker {
         let mut runner = Runner {
             coroutine: python!(py, "types", "CoroutineType")?.clone(),
             entered: None,
-            is_settled: true,
+            last_start: Instant::now(),
             runtime,
             seat,
             reporter: &self.reporter,
@@ -93,7 +94,6 @@ impl Worker {
                 now = runner.run(&task, now)?;
                 has_worked = true;
             }
-            runner.settle()?;
             if !is_warm && (has_idled || now - born >= WARMING_AGE) {
                 python!(py, "scaler._worker.runtime", "warm_up")?.call0()?;
                 is_warm = true;
@@ -157,8 +157,7 @@ struct Runner<'a, 'py> {
     objects: Objects<'py>,
     /// The function of the latest task, with that task's spec.
     entered: Option<(Arc<Spec>, Rc<Entry<'py>>)>,
-    /// Whether the process has been put in order since that task.
-    is_settled: bool,
+    last_start: Instant,
     forks: u64,
 }
 
@@ -174,7 +173,7 @@ impl<'py> Runner<'_, 'py> {
         if is_watched {
             self.runtime.call_method1(intern!(py, "begin"), (task.spec.stream_output, task.spec.profile))?;
         }
-        let result = self.evaluate(task);
+        let result = self.evaluate(task, start);
         if context::forks() != self.forks {
             // A child that the task forked has returned from it.
             python!(py, "os", "_exit")?.call1((0,))?;
@@ -186,14 +185,9 @@ impl<'py> Runner<'_, 'py> {
         self.seat.set_task(None);
         let end = Instant::now();
         let duration_ns = (end - start).as_nanos() as u64;
-        self.is_settled = false;
         let (ending, bytes) = match result {
             Ok(Bytes::Small(blob)) if !task.spec.profile => {
                 self.reporter.returned(task.run, duration_ns, &blob, self.inbox.next_number());
-                let changes_process = self.entered.as_ref().is_some_and(|(_, entry)| entry.loaded.changes_process);
-                if changes_process || end - start >= QUICK_TASK {
-                    self.settle()?;
-                }
                 return Ok(end);
             }
             Ok(bytes) => (Ending::Returned, bytes),
@@ -211,22 +205,12 @@ impl<'py> Runner<'_, 'py> {
         let detail = (detail != Detail::default()).then(|| Arc::new(detail));
         self.reporter
             .send(Results { outcomes: vec![Outcome { duration_ns, detail, ..Outcome::new(task.run, ending, value) }] });
-        self.settle()?;
         Ok(Instant::now())
     }
 
-    /// Undoes what the latest task did to the process. That takes longer than a quick task does, so after one whose
-    /// code shows no such thing, it waits for the next function or the next pause.
-    fn settle(&mut self) -> PyResult<()> {
-        if !std::mem::replace(&mut self.is_settled, true) {
-            self.runtime.call_method0(intern!(self.runtime.py(), "settle"))?;
-        }
-        Ok(())
-    }
-
     #[inline]
-    fn evaluate(&mut self, task: &Task) -> Result<Bytes, Failed> {
-        let entry = self.function(task).map_err(|error| (error, "function"))?;
+    fn evaluate(&mut self, task: &Task, start: Instant) -> Result<Bytes, Failed> {
+        let entry = self.function(task, start).map_err(|error| (error, "function"))?;
         let loaded = &entry.loaded;
         let (args, kwargs) = self.arguments(task, loaded).map_err(|error| (error, "arguments"))?;
         let mut result = loaded.function.call(args, kwargs.as_ref()).map_err(|error| (error, "call"))?;
@@ -252,11 +236,15 @@ impl<'py> Runner<'_, 'py> {
 
     /// The task's function, with the process made ready for it.
     #[inline]
-    fn function(&mut self, task: &Task) -> PyResult<Rc<Entry<'py>>> {
+    fn function(&mut self, task: &Task, start: Instant) -> PyResult<Rc<Entry<'py>>> {
+        let last_start = std::mem::replace(&mut self.last_start, start);
         if let Some((spec, entry)) = &self.entered
             && !entry.loaded.is_loaded_afresh
             && (Arc::ptr_eq(spec, &task.spec) || (spec.hash == task.spec.hash && spec.tenant == task.spec.tenant))
         {
+            if entry.loaded.changes_process || start - last_start >= QUICK_SUCCESSION {
+                self.runtime.call_method0(intern!(self.runtime.py(), "settle"))?;
+            }
             return Ok(entry.clone());
         }
 

@@ -12,7 +12,7 @@ use scaler_transport::Credentials;
 use crate::Surroundings;
 
 /// The embedding program's path must be in place before this package is imported, in case that is where it is.
-const BOOTSTRAP: &str = "import sys; sys.path += [a[5:] for a in sys.argv if a.startswith('path=')]; \
+const BOOTSTRAP: &str = "import gc, sys; gc.disable(); sys.path += [a[5:] for a in sys.argv if a.startswith('path=')]; \
                          from scaler._worker.template import main; main()";
 const THREAD_POOL_SIZES: [&str; 5] =
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS", "BLIS_NUM_THREADS"];

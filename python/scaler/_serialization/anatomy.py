@@ -65,8 +65,9 @@ def content_of(cell: types.CellType) -> tuple[object, ...]:
 
 def can_keep_state(function: types.FunctionType) -> bool:
     """Whether it has attributes, or could give itself some."""
-    contents = (value for cell in function.__closure__ or () for value in content_of(cell))
-    return bool(vars(function)) or any(value is function for value in contents)
+    if vars(function) or not bytecode.uses(function.__code__).assigns_attributes:
+        return bool(vars(function))
+    return any(value is function for cell in function.__closure__ or () for value in content_of(cell))
 
 
 def is_dispatcher(function: types.FunctionType) -> bool:

@@ -26,6 +26,7 @@ class Uses(NamedTuple):
     globals: tuple[str, ...]
     assigned_globals: frozenset[str]
     assigned_attributes: frozenset[str]
+    assigns_attributes: bool
     # The positions in its closure of the variables that it assigns.
     assigned_cells: tuple[int, ...]
     imports: frozenset[str]
@@ -81,6 +82,7 @@ def _analyse(code: types.CodeType) -> Uses:
         globals=tuple(sorted(used)),
         assigned_globals=operands(_GLOBAL_WRITES),
         assigned_attributes=operands(_ATTRIBUTE_WRITES),
+        assigns_attributes=bool(operands(_ATTRIBUTE_WRITES)) or not names.isdisjoint({"setattr", "vars", "__dict__"}),
         assigned_cells=tuple(index for index, name in enumerate(code.co_freevars) if name in assigned),
         imports=operands({"IMPORT_NAME"}),
         names=frozenset(names | used),

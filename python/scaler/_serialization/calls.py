@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from scaler import _native
-from scaler._serialization import frames, rebuild, signatures, states, value_pickler, values
+from scaler._serialization import encoding, frames, rebuild, signatures, states, value_pickler
 from scaler._serialization.frames import Part
 from scaler._serialization.functions import Request
 from scaler._serialization.reducers import Reduction
@@ -74,8 +74,7 @@ class Written:
             return addresses
         if self._pickler is None:
             return addresses.intersection(self._containers)
-        found = addresses.intersection(self._pickler.memo.copy())
-        return found and found.difference(map(id, self.roots.values()))
+        return _held(self._pickler, addresses)
 
     def shares_state_with(self, other: Written) -> bool:
         held = self._containers if self._pickler is None else self._pickler.memo.copy()
@@ -86,6 +85,19 @@ class Written:
         memo: dict[int, tuple[int, object]] = other._pickler.memo.copy()
         common = (memo[address][1] for address in other.among(frozenset(held)))
         return self.assigns_cells or other.assigns_cells or any(map(states.has_state, common))
+
+
+def _held(pickler: ValuePickler, addresses: frozenset[int]) -> frozenset[int]:
+    found = addresses.intersection(pickler.memo.copy())
+    return found and found.difference(map(id, pickler.roots.values()))
+
+
+class _HasStandIn(Exception):
+    pass
+
+
+def _refuse_stand_in(_: StandIn) -> Reduction:
+    raise _HasStandIn
 
 
 class _AliasPickler(ValuePickler):
@@ -253,25 +265,47 @@ class MapPreparer(Preparer):
         self._roots: Roots = {}
         # None until an item holds something that the function has captured.
         self._aliased: frozenset[int] | None = None
-        self.prepared = self._load()
+        self._pickler = ValuePickler() if caller.context.serializer is None else None
+        if self._pickler is not None:
+            self._pickler.reduce_stand_in = _refuse_stand_in
+        self._load()
 
     def prepare_item(self, args: tuple[Any, ...]) -> Call:
+        """Most items need no more than pickling, and that is tried first, with a pickler that serves for them all."""
+        pickler, prepared = self._pickler, self.prepared
+        if pickler is None or self._aliased is not None:
+            return self._with_function(self._function, args, None)
+        try:
+            pickler.dump(args)
+            is_simple = pickler.roots.keys() <= self._roots.keys() and not pickler.assigns_cells
+            if is_simple and not (self._addresses and _held(pickler, self._addresses)):
+                return Call(prepared, pickler.collector.parts(), [])
+        except _HasStandIn:
+            self._pickler = None
+        except Exception as error:
+            raise blame(signatures.name_of(self._function), args, None, error) from error
+        finally:
+            pickler.reset()
         return self._with_function(self._function, args, None)
 
     def find(self, function: Any, roots: Roots) -> _native.Prepared:
         if roots and not roots.keys() <= self._roots.keys():
             self._roots = self._roots | roots
-            self.prepared = self._load()
+            self._load()
         return self.prepared
 
     def _sharing(self, function: Any, roots: Roots, aliased: frozenset[int]) -> _native.Prepared:
         new = [address for address in aliased if address not in self.prepared.sent.shared]
         if self._aliased is None or not self._aliased.issuperset(new):
             self._aliased = (self._aliased or frozenset()).union(new)
-            self.prepared = self._load()
+            self._load()
         return self.prepared
 
-    def _load(self) -> _native.Prepared:
+    def _load(self) -> None:
+        self.prepared = self._find_for_map()
+        self._addresses = self.prepared.sent.addresses
+
+    def _find_for_map(self) -> _native.Prepared:
         has_state = states.carries_state(self._function)
         if self._aliased is None and not (has_state and self._caller.context.serializer is not None):
             prepared = self._caller.find(self._function, self._roots or None, may_loosen=False)[0]
@@ -314,7 +348,7 @@ def as_input(caller: _native.Caller, value: object, what: str, is_shared: bool =
     roots = None
     try:
         if caller.context.serializer is not None:
-            parts = values.serialize(value, caller.context.serializer)
+            parts = encoding.serialize(value, caller.context.serializer)
         else:
             written = Written(value, by_value(caller, what))
             parts, roots = written.parts, written.roots
@@ -344,20 +378,20 @@ def _tag_of_shared(pickler: ValuePickler) -> int:
 
 
 def _explained(what: str, error: BaseException) -> BaseException:
-    return error if isinstance(error, values.PASSED_ON) else values.unpicklable(what, error)
+    return error if isinstance(error, encoding.PASSED_ON) else encoding.unpicklable(what, error)
 
 
 def blame(
     function: str, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None, error: BaseException
 ) -> BaseException:
     """The error to raise when a call's arguments could not be pickled."""
-    if isinstance(error, values.PASSED_ON):
+    if isinstance(error, encoding.PASSED_ON):
         return error
     for label, value in (*enumerate(args, 1), *(kwargs or {}).items()):
         try:
             if not isinstance(value, StandIn):
                 Written(value, lambda stand_in: (rebuild.nothing, ()) if stand_in._can_nest else NotImplemented)
         except Exception as cause:
-            return values.unpicklable(f"argument {label!r} of {function}, a {type(value).__qualname__},", cause)
+            return encoding.unpicklable(f"argument {label!r} of {function}, a {type(value).__qualname__},", cause)
     # No argument is at fault by itself, so a reduction that the caller gave has refused one.
     return error

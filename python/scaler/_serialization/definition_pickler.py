@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 
 from scaler._serialization import anatomy, bytecode, naming, rebuild, reducers, skeletons
 from scaler._serialization.reducers import Reduction
+from scaler._serialization.scope import COPY_KEY
 from scaler._serialization.value_pickler import ValuePickler
 
 _SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes})
 _CODE_TYPES = _SCALARS | {types.BuiltinFunctionType, types.ModuleType, types.FunctionType, types.WrapperDescriptorType}
 _DESCRIPTORS = frozenset({classmethod, staticmethod, property})
 _MODULE_ATTRIBUTES = ("__name__", "__package__", "__path__", "__file__")
-_IMPORT_ATTRIBUTES = frozenset({"__builtins__", "__loader__", "__spec__", "__cached__"})
+_IMPORT_ATTRIBUTES = frozenset({"__builtins__", "__loader__", "__spec__", "__cached__", COPY_KEY})
 
 
 class Step:
@@ -271,7 +272,7 @@ def _filled_by(make: Callable[..., object], arguments: tuple[object, ...], steps
 
 def namespace_key(variables: dict[str, Any]) -> str:
     """What a scope calls its copy of these globals."""
-    return naming.module_of(variables) or f"{variables.get('__name__')}@{id(variables):x}"
+    return naming.module_of(variables) or variables.get(COPY_KEY) or f"{variables.get('__name__')}@{id(variables):x}"
 
 
 def _copy_arguments(variables: dict[str, Any]) -> tuple[str, dict[str, object]]:

@@ -10,7 +10,7 @@ from importlib.machinery import SourceFileLoader
 from typing import TYPE_CHECKING, Any
 
 from scaler._serialization import bytecode, imports, naming
-from scaler._serialization.baselines import Baseline, Entry, Holder
+from scaler._serialization.baselines import Baseline, Entry, Holder, Key
 
 if TYPE_CHECKING:
     import ast
@@ -75,10 +75,24 @@ def _doubt_leftovers(baseline: Baseline, reloaded: types.ModuleType, before: dic
             baseline.doubt(entry)
 
 
-def check_against_source(module: types.ModuleType, record: imports.Record) -> None:
+def could_have_been_assigned(module: types.ModuleType, key: Key, entry: Entry) -> bool:
+    """Whether an entry is reason enough to check a module that has not been edited. That takes a compilation."""
+    record = imports.record_of(module)
+    if record is None or record.is_checked:
+        return False
+    if entry.holder is not None:
+        return getattr(entry.value, "__module__", module.__name__) != module.__name__
+    is_import = isinstance(entry.value, types.ModuleType) or naming.is_named(entry.value)
+    return not is_import and key not in ("__code__", "__defaults__", "__kwdefaults__")
+
+
+def check_against_source(module: types.ModuleType) -> None:
     """For a module that was imported unseen: its file may have been edited since, and its variables assigned."""
     import ast
 
+    record = imports.record_of(module)
+    if record is None:
+        return
     record.is_checked = True
     baseline, spec = record.baseline, module.__spec__
     if baseline is None or record.source is None or spec is None or spec.origin is None:

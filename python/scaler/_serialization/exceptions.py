@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Container
 
 from scaler._errors import TaskExceptionNotSerializableError
-from scaler._serialization import rebuild, reducers, values
+from scaler._serialization import decoding, encoding, rebuild, reducers
 from scaler._serialization.frames import Part
 
 
 def pack(error: BaseException, known: Container[type] = ()) -> list[Part]:
     """The classes that are `known` to the reader are left out."""
-    return values.dumps(_Packer(known).portable(error), known)
+    return encoding.dumps(_Packer(known).portable(error), known)
 
 
 def message_of(value: object) -> str:
@@ -52,7 +52,7 @@ class _Packer:
         return TaskExceptionNotSerializableError(f"{type(error).__qualname__}: {message_of(error)}")
 
     def _copy(self, value: object) -> object:
-        return values.loads(bytearray().join(values.dumps(value, self._known)))
+        return decoding.loads(bytearray().join(encoding.dumps(value, self._known)))
 
     def _is_portable(self, value: object) -> bool:
         try:

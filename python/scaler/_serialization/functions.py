@@ -14,6 +14,7 @@ from scaler._serialization import (
     bundles,
     bytecode,
     contexts,
+    encoding,
     reach,
     rebuild,
     settings,
@@ -22,7 +23,6 @@ from scaler._serialization import (
     states,
     surroundings,
     value_pickler,
-    values,
 )
 from scaler._serialization.contexts import Context, Destination, Initializer
 from scaler._serialization.definition_pickler import DefinitionPickler, namespace_key
@@ -30,7 +30,7 @@ from scaler._serialization.frames import Part
 from scaler._serialization.gathering import Bundle, gatherer
 from scaler._serialization.reach import Reach, Variable
 from scaler._serialization.reducers import Reduction
-from scaler._serialization.scope import Roots
+from scaler._serialization.scope import Roots, Scope
 from scaler._serialization.signatures import name_of
 from scaler._serialization.snapshots import Probes
 from scaler._serialization.specs import Header, Place
@@ -42,7 +42,18 @@ _KEPT_REACHES = 256
 # Each pass may find settings that name further code. Past this many, the last is taken as it is.
 _PASSES = 8
 _PROCESS_CHANGES = frozenset(
-    {"argv", "chdir", "fchdir", "getcontext", "set_event_loop", "setcontext", "stderr", "stdout"}
+    {
+        "argv",
+        "chdir",
+        "fchdir",
+        "asyncio",
+        "get_event_loop",
+        "getcontext",
+        "set_event_loop",
+        "setcontext",
+        "stderr",
+        "stdout",
+    }
 )
 _GENERATORS = frozenset({"random.Random", "numpy.random.Generator", "numpy.random.RandomState"})
 
@@ -129,10 +140,10 @@ class FunctionPickler:
         function = request.function
         try:
             return self._pickle(request, caller)
-        except (*values.PASSED_ON, Warning):
+        except (*encoding.PASSED_ON, Warning):
             raise
         except Exception as error:
-            raise values.unpicklable(f"the function {name_of(function)}, or something it uses,", error) from error
+            raise encoding.unpicklable(f"the function {name_of(function)}, or something it uses,", error) from error
 
     def for_own_process(self, function: Any) -> Blobs:
         pickled = self.pickle(Request(function, Context(Destination.OWN_PROCESS, is_durable=True)))
@@ -290,7 +301,9 @@ class FunctionPickler:
 def warm_up() -> None:
     """Imports and builds all that the first function would have to wait for."""
     pickled = FunctionPickler().pickle(Request(lambda: len, Context(Destination.APP)))
-    specs.read_header(b"".join(pickled.spec()))
+    spec = b"".join(pickled.spec())
+    specs.read_header(spec)
+    specs.read_definitions(spec, Scope())
     bytecode.uses(name_of.__code__)
 
 
@@ -318,7 +331,9 @@ def _initialized_on_workers(context: Context) -> Callable[[dict[str, Any], str],
 
     inherited = contexts.inheritance if context.owner is None else None
     initialized = (inherited and inherited.initialized) or {}
-    return lambda variables, name: initialized.get(variables.get("__name__", ""), {}).get(name, ...) is variables[name]
+    if not initialized:
+        return lambda *_: False
+    return lambda variables, name: initialized.get(namespace_key(variables), {}).get(name, ...) is variables[name]
 
 
 def _settings_for(

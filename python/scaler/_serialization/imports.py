@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
+import time
 import types
 from collections.abc import Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
@@ -20,17 +21,22 @@ from scaler._serialization.naming import RECORD_ATTRIBUTE
 if TYPE_CHECKING:
     from scaler._serialization.baselines import Baseline
 
+# A file server's clock may differ from this machine's.
+_CLOCK_MARGIN_SECONDS = 60
+
 
 class Record:
     """It is kept on the module's spec, which a reload replaces."""
 
-    def __init__(self, source: bytes | None, is_checked: bool) -> None:
+    def __init__(self, source: bytes | None, is_checked: bool, may_be_edited: bool = True) -> None:
         # None if the module has no file, or that has gone.
         self.source = source
         # None while the module is being imported.
         self.baseline: Baseline | None = None
         # False if the source may not be what the module was made from, and has yet to be compared with it.
         self.is_checked = is_checked
+        # Otherwise only the module's variables are in doubt, and not its code.
+        self.may_be_edited = may_be_edited
 
     def complete(self, module: types.ModuleType) -> None:
         from scaler._serialization.baselines import Baseline
@@ -52,7 +58,8 @@ def record_of(module: object) -> Record | None:
     if record is not None or not naming.is_local_spec(spec) or not isinstance(module, types.ModuleType):
         return record
 
-    record = Record(_read(spec.origin) if spec.has_location else None, is_checked=False)
+    source = _read(spec.origin) if spec.has_location else None
+    record = Record(source, is_checked=False, may_be_edited=spec.has_location and not _predates_process(spec.origin))
     setattr(spec, RECORD_ATTRIBUTE, record)
     if not getattr(spec, "_initializing", False):
         record.complete(module)
@@ -130,6 +137,16 @@ class _Loader(SourceFileLoader):
             return os.stat(cached or "").st_mtime_ns <= os.stat(self.path).st_mtime_ns
         except OSError:
             return False
+
+
+def _predates_process(path: str) -> bool:
+    """False if that cannot be told."""
+    try:
+        ticks = int((_read("/proc/self/stat") or b"").rpartition(b")")[2].split()[19])
+        age = time.clock_gettime(time.CLOCK_BOOTTIME) - ticks / os.sysconf("SC_CLK_TCK")
+        return os.stat(path).st_ctime < time.time() - age - _CLOCK_MARGIN_SECONDS
+    except (AttributeError, IndexError, OSError, ValueError):
+        return False
 
 
 def _read(path: str) -> bytes | None:

@@ -175,8 +175,8 @@ class Reach:
         record = imports.record_of(module)
         if record is None or record.baseline is None:
             return None
-        if not record.is_checked:
-            doubts.check_against_source(module, record)
+        if not record.is_checked and record.may_be_edited:
+            doubts.check_against_source(module)
 
         self.probes.items += [(sys.modules, name), (vars(module), "__spec__")]
         self.probes.lengths.append(vars(module))
@@ -215,6 +215,8 @@ class Reach:
 
     def _take(self, module: str, holder: Holder, key: Key, value: object) -> None:
         entry, variable = holder.entries.get(key), Variable(module, (*holder.path, key), value)
+        if entry is not None and doubts.could_have_been_assigned(sys.modules[module], key, entry):
+            doubts.check_against_source(sys.modules[module])
         if entry is not None and entry.is_unchanged(value):
             snapshot = entry.snapshot
             if entry.holder is not None:

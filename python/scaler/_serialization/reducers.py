@@ -28,6 +28,8 @@ def reducer_for(kind: type) -> Reducer | None:
         return _cached_property
     if issubclass(kind, BaseException) and _has_own_constructor(kind):
         return _exception
+    if not naming.is_standard(kind.__module__):
+        return None
 
     import cloudpickle
 

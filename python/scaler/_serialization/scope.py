@@ -17,6 +17,9 @@ _ABSENT = object()
 # What Python itself keeps in a class's dictionary.
 INTRINSIC_ATTRIBUTES = frozenset({"__dict__", "__weakref__", "__slotnames__", "_abc_impl"})
 
+# In a scope's copy of a module, the key that the copy has there.
+COPY_KEY = "__scaler_copy__"
+
 # The definitions that a value names and does not hold, by key.
 Roots = dict[Hashable, Any]
 
@@ -67,7 +70,7 @@ class Scope:
     def module(self, key: str, fixed: dict[str, object]) -> types.ModuleType:
         if key not in self.modules:
             self.modules[key] = (_Script if key == "__main__" else types.ModuleType)(key)
-            vars(self.modules[key]).update(fixed, __builtins__=__builtins__)
+            vars(self.modules[key]).update(fixed | {COPY_KEY: key}, __builtins__=__builtins__)
         return self.modules[key]
 
     def make_permanent(self) -> None:
@@ -138,3 +141,7 @@ def set_class_attribute(kind: type, name: str, value: object) -> None:
 def delete_class_attribute(kind: type, name: str) -> None:
     with contextlib.suppress(AttributeError, TypeError):
         type.__delattr__(kind, name)
+
+
+def are_classes(roots: Roots) -> bool:
+    return all(isinstance(root, type) for root in roots.values())

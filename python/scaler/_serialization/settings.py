@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import datetime
 import enum
 import importlib
 import os
@@ -168,7 +167,7 @@ def describe(value: object) -> str:
             return "?"
         if kind in (str, bytes):
             return repr(value[:_DESCRIBED_CHARACTERS])
-        if kind in (type(None), bool, float, datetime.date, datetime.datetime) or kind.__module__ == "decimal":
+        if kind in (type(None), bool, float) or kind.__module__ in ("datetime", "decimal"):
             return repr(value)
         if kind is int:
             return repr(value) if value.bit_length() < 1000 else "?"

@@ -38,6 +38,8 @@ class Probes:
         self.lengths: list[object] = []
         # Each is called, and its result is compared by equality.
         self.calls: list[Callable[[], object]] = []
+        # What `os.environ` keeps its variables in.
+        self.variables: object | None = None
         self.has_directory = False
 
     def __bool__(self) -> bool:
@@ -56,6 +58,7 @@ class Probes:
             contents=self.contents,
             lengths=self.lengths,
             calls=self.calls,
+            variables=self.variables,
             directory=self.has_directory,
         )
 

@@ -14,7 +14,7 @@ import types
 from collections.abc import Callable, Container, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from scaler._serialization import frames, values
+from scaler._serialization import decoding, frames
 from scaler._serialization.frames import Part
 from scaler._serialization.scope import Roots, Scope
 from scaler._serialization.surroundings import Surroundings
@@ -63,7 +63,7 @@ def join(header: Header, definitions: list[Part], captured_inputs: int) -> list[
 
 def of_importable(function: Any) -> bytes:
     """For a function of our own, which every worker has."""
-    return b"".join(values.dumps((function, [])))
+    return pickle.dumps((function, []), 5)
 
 
 def read_header(data: Any) -> Header:
@@ -78,13 +78,13 @@ def read_definitions(data: Any, scope: Scope, captured_inputs: Sequence[Any] = (
     """Loads them into the scope. The captured inputs are still encoded."""
     view = memoryview(data)
     if view[0] != frames.SPEC:
-        function, classes = values.loads(view, scope)
+        function, classes = decoding.loads(view, scope)
         for kind in classes:
             scope.claim(kind, is_new=True)
         return Definitions(function, {})
 
-    decoders = [lambda encoded=encoded: values.loads_any(encoded, scope) for encoded in captured_inputs]
-    definitions = Definitions(*values.loads(frames.unpair(view)[1], scope, decoders))
+    decoders = [lambda encoded=encoded: decoding.loads_any(encoded, scope) for encoded in captured_inputs]
+    definitions = Definitions(*decoding.loads(frames.unpair(view)[1], scope, decoders))
     scope.roots.update(definitions.roots)
     scope.shared += definitions.shared
     return definitions

@@ -10,8 +10,8 @@ import sys
 import types
 from typing import Any
 
-from scaler._serialization import anatomy, naming, sentinels
-from scaler._serialization.definition_pickler import DefinitionPickler
+from scaler._serialization import anatomy, naming, sentinels, value_pickler
+from scaler._serialization.definition_pickler import DefinitionPickler, Step
 
 _CONTAINERS = frozenset({list, dict, set, bytearray})
 _CONSTANTS = frozenset({type(None), bool, int, float, complex, str, bytes, range, re.Pattern, types.CodeType})
@@ -19,6 +19,7 @@ _CONSTANTS = frozenset({type(None), bool, int, float, complex, str, bytes, range
 _HOLDERS = frozenset(
     {tuple, frozenset, staticmethod, classmethod, property, functools.partial, types.MethodType, types.MappingProxyType}
 )
+_NEVER_MEMBERS = _CONSTANTS | _HOLDERS | {Step}
 # Classes whose instances never change, or are pickled by name.
 _UNCHANGING_CLASSES = frozenset(
     {
@@ -65,7 +66,7 @@ def has_state(value: Any) -> bool:
     if kind in _CONSTANTS or kind in _HOLDERS or kind is types.CellType:
         return False
     if kind is types.FunctionType:
-        return anatomy.can_keep_state(value) and not naming.is_named(value)
+        return not naming.is_named(value) and anatomy.can_keep_state(value)
     if isinstance(value, type | types.ModuleType | types.BuiltinFunctionType | enum.Enum):
         return False
     if str(kind.__module__).partition(".")[0] == "scaler" or is_fixed(value) or sentinels.is_sentinel(value):
@@ -106,7 +107,8 @@ def members(pickler: DefinitionPickler, with_all_cells: bool) -> list[object]:
     found: list[object] = [
         value
         for _, value in written
-        if type(value) not in _CONSTANTS
+        if type(value) not in _NEVER_MEMBERS
+        and not value_pickler.is_known_to_be_installed(value)
         and (
             has_state(value)
             or (type(value) is types.CellType and (with_all_cells or id(value) in pickler.assigned_cells))

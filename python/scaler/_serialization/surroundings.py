@@ -54,7 +54,7 @@ def capture(env: Variables, own: OwnCluster | None, parent: Surroundings | None,
     if parent is not None:
         found = found._replace(env=tuple(sorted((dict(parent.env) | dict(env)).items())))
     if own is not None:
-        probes.contents.append(vars(os.environ).get("_data", os.environ))
+        probes.variables = getattr(os.environ, "_data", os.environ)
         found = found._replace(cluster=own.name, variables=changes(own.variables, os.environ))
     elif parent is not None:
         found = found._replace(cluster=parent.cluster, variables=parent.variables)

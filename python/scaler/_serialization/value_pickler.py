@@ -35,24 +35,21 @@ class ValuePickler(pickle.Pickler):
         self.roots: Roots = {}
         super().__init__(self.collector, 5, buffer_callback=self.collector.keeps_in_band)
 
-    def dump(self, value: object) -> None:
-        try:
-            super().dump(value)
-        except RecursionError as error:
-            raise pickle.PicklingError("it is nested too deeply") from error
+    def reset(self) -> None:
+        """Makes it ready for another value."""
+        self.clear_memo()
+        self.collector.stream, self.collector.buffers, self.roots, self.assigns_cells = [], [], {}, False
 
     def reducer_override(self, value: Any) -> Reduction:
         try:
             reduce = _reducers[type(value)]
         except KeyError:
             reduce = _choose_reducer(type(value))
-        return NotImplemented if reduce is None else reduce(self, value)
+        return NotImplemented if reduce is None or id(value) in _installed else reduce(self, value)
 
     # Whatever has a name.
 
     def _class(self, kind: type) -> Reduction:
-        if kind in _installed:
-            return NotImplemented
         if origin := anatomy.generic_origin(kind):
             return reducers.subscripted(*origin)
         if naming.is_named(kind):
@@ -63,8 +60,6 @@ class ValuePickler(pickle.Pickler):
         return self.class_by_value(kind)
 
     def _function(self, function: types.FunctionType) -> Reduction:
-        if function in _installed:
-            return NotImplemented
         return self._by_name(function) if naming.is_named(function) else self.function_by_value(function)
 
     def _callable(self, value: Any) -> Reduction:
@@ -90,7 +85,7 @@ class ValuePickler(pickle.Pickler):
         if naming.is_local(definition.__module__):
             self.note_local(definition)
         else:
-            _remember(_installed, definition, None)
+            _remember(_installed, id(definition), definition)
         return NotImplemented
 
     def note_local(self, definition: object) -> None:
@@ -111,11 +106,12 @@ class ValuePickler(pickle.Pickler):
         if self.reduce_array is not None and (found := self.reduce_array(array)) is not None:
             return found
         # Pickle would keep a read-only array so, and a task may write into its own.
-        is_plain = type(array).__name__ == "ndarray"
-        return array.copy("K").__reduce_ex__(5) if is_plain and not array.flags.writeable else NotImplemented
+        if array.flags.writeable or type(array).__name__ != "ndarray":
+            return NotImplemented
+        return array.copy("K").__reduce_ex__(5)
 
     def _enum_member(self, member: Any) -> Reduction:
-        if type(member) in _installed or naming.is_named(type(member)):
+        if id(type(member)) in _installed or naming.is_named(type(member)):
             return NotImplemented
         return self.member_by_value(member) if anatomy.is_member(member) else (type(member), (member._value_,))
 
@@ -160,9 +156,13 @@ class ValuePickler(pickle.Pickler):
 
 
 _reducers: dict[type, Callable[[ValuePickler, Any], Reduction] | None] = {}
-# The functions and classes that are known to be found by name in an installed package.
-_installed: dict[object, None] = {}
+# The functions and classes that are known to be found by name in an installed package, by address.
+_installed: dict[int, object] = {}
 _models: weakref.WeakValueDictionary[Hashable, types.FunctionType] = weakref.WeakValueDictionary()
+
+
+def is_known_to_be_installed(definition: object) -> bool:
+    return id(definition) in _installed
 
 
 def _remember(cache: dict[Any, Any], key: object, value: object) -> None:

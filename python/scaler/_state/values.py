@@ -8,7 +8,7 @@ from typing import Any
 
 from scaler import _native
 from scaler._errors import DeserializeObjectError, InvalidError
-from scaler._serialization import frames, values
+from scaler._serialization import decoding, encoding, frames
 from scaler._serialization.frames import Part
 
 # For an item of a queue, or a value of a dict.
@@ -21,7 +21,7 @@ def dumps(
     if (plain := _native.encode_plain(value)) is not None:
         return plain[0]
     with explaining(what):
-        parts = values.dumps(value, reduce_stand_in=reduce_stand_in)
+        parts = encoding.dumps(value, reduce_stand_in=reduce_stand_in)
     return joined(parts, what, limit_bytes)
 
 
@@ -29,10 +29,10 @@ def dumps(
 def explaining(what: str) -> Iterator[None]:
     try:
         yield
-    except values.PASSED_ON:
+    except encoding.PASSED_ON:
         raise
     except Exception as error:
-        raise values.unpicklable(what, error) from error
+        raise encoding.unpicklable(what, error) from error
 
 
 def joined(parts: list[Part], what: str, limit_bytes: int) -> bytes:
@@ -45,6 +45,6 @@ def joined(parts: list[Part], what: str, limit_bytes: int) -> bytes:
 
 def loads(data: bytes, what: str) -> Any:
     try:
-        return _native.decode_plain(data) if _native.is_plain(data) else values.loads_stored(data)
+        return _native.decode_plain(data) if _native.is_plain(data) else decoding.loads_stored(data)
     except Exception as error:
         raise DeserializeObjectError(f"{what} cannot be unpickled here: {type(error).__name__}: {error}") from error

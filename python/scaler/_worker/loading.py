@@ -10,7 +10,7 @@ from collections.abc import Callable, Container, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any
 
 from scaler import _native
-from scaler._serialization import bundles, contexts, specs, surroundings, values
+from scaler._serialization import bundles, contexts, specs, surroundings
 from scaler._serialization.contexts import Inheritance
 from scaler._serialization.frames import Part
 from scaler._serialization.scope import Scope
@@ -22,6 +22,14 @@ from scaler._worker.surroundings import Stage
 if TYPE_CHECKING:
     from scaler._serialization.settings import Applied
     from scaler._serializer import Serializer
+
+
+@functools.cache
+def _encoding() -> Any:
+    """It is imported only when a result needs it, so that a cluster starts sooner."""
+    from scaler._serialization import encoding
+
+    return encoding
 
 
 class Loaded:
@@ -49,9 +57,12 @@ class Loaded:
         self.inheritance: Inheritance | None = None
 
     def encode(self, result: object) -> list[Part]:
-        return (
-            values.dumps(result, self.known) if self.serializer is None else values.serialize(result, self.serializer)
-        )
+        parts: list[Part]
+        if self.serializer is None:
+            parts = _encoding().dumps(result, self.known)
+        else:
+            parts = _encoding().serialize(result, self.serializer)
+        return parts
 
 
 class Loader(abc.ABC):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _locale
 import _signal  # type: ignore[import-not-found]
 import _socket
 import contextlib
@@ -26,19 +27,20 @@ class _Aspect(NamedTuple):
 class ProcessState:
     """The process as it is now."""
 
-    def __init__(self) -> None:
+    def __init__(self, reseeds: bool = False) -> None:
+        """If it `reseeds`, restoring it starts new streams of random numbers."""
         self._values = {name: aspect.read() for name, aspect in _ASPECTS.items()}
-        self._generators = {name: generator.read() for name, generator in _GENERATORS.items()}
+        self._generators = {name: None if reseeds else generator.read() for name, generator in _GENERATORS.items()}
 
     def is_like(self, other: ProcessState) -> bool:
         return self._values == other._values
 
-    def restore(self, reseeds: bool = False) -> None:
+    def restore(self) -> None:
         for name, aspect in _ASPECTS.items():
             if aspect.read() != self._values[name]:
                 aspect.write(self._values[name])
         for name, generator in _GENERATORS.items():
-            generator.write(None if reseeds else self._generators[name])
+            generator.write(self._generators[name])
         _signal.setitimer(_signal.ITIMER_REAL, 0)
 
     def keep_installed_paths(self) -> None:
@@ -119,14 +121,10 @@ def _write_handlers(handlers: dict[int, object]) -> None:
 
 
 def _read_locale() -> str:
-    import _locale
-
     return _locale.setlocale(_locale.LC_ALL)
 
 
 def _write_locale(locale: str) -> None:
-    import _locale
-
     _locale.setlocale(_locale.LC_ALL, locale)
 
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from scaler import _connection, _native, _outcomes
 from scaler._errors import ProcessorDiedError
-from scaler._serialization import as_text, values
+from scaler._serialization import as_text
 from scaler._serialization.frames import Part
 from scaler._worker.devices import confine_to
 from scaler._worker.loading import Loaded, Loader, SessionLoader
@@ -141,14 +141,14 @@ class Runtime:
         """The exception's pickle, and its traceback."""
         import traceback
 
-        from scaler._serialization import exceptions
+        from scaler._serialization import encoding, exceptions
 
         place = f"on {os.uname().nodename}, in {sys.executable}"
         if isinstance(error, ModuleNotFoundError) and " (on " not in error.msg:
             error.msg = f"{error.msg} ({place})"
             error.args = (error.msg,)
         if stage == "result":
-            error = values.unpicklable(f"the result of {name}", error)
+            error = encoding.unpicklable(f"the result of {name}", error)
         elif isinstance(error, SystemExit):
             # Raised as itself, it would end the client's program without a word.
             error, cause = ProcessorDiedError(f"{name} called sys.exit({error.code!r})"), error

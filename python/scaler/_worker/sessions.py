@@ -7,7 +7,7 @@ from collections.abc import Coroutine
 from typing import TYPE_CHECKING, Any
 
 from scaler import _native
-from scaler._serialization import bundles, values
+from scaler._serialization import bundles, decoding
 from scaler._serialization.bundles import Contents
 from scaler._serialization.contexts import Inheritance
 from scaler._worker import spaces
@@ -70,7 +70,7 @@ class Session:
 
 class Sessions:
     def __init__(self) -> None:
-        self._base = ProcessState()
+        self._base = ProcessState(reseeds=True)
         self._base.follow_installed_imports()
         self._context = contextvars.copy_context()
         self._sessions: list[Session] = []
@@ -111,9 +111,9 @@ class Sessions:
         if session.process is not None:
             session.process.restore()
         elif self._has_served:
-            self._base.restore(reseeds=True)
+            self._base.restore()
         spaces.importer().enter(session.space)
-        values.forget_definitions()
+        decoding.forget_definitions()
 
         self._sessions.remove(session)
         self._sessions.append(session)

@@ -76,7 +76,7 @@ class Importer:
         names = (*space.contents.sources, *space.modules)
         # A package that the worker has imported for itself, such as by a preload, serves if it is the same.
         self._packages = {name for name in names if "." not in name and not _is_imported_alike(name, space)}
-        self._shadowed = _evict(self._packages)
+        self._shadowed = _evict(self._packages & sys.modules.keys())
         sys.modules.update(space.modules)
         self._space, space.modules = space, {}
 

@@ -1,6 +1,7 @@
 """The process that forks, kills and reaps a manager's workers: `crates/worker-manager/src/template.rs`.
 
-It has imported the runtime and nothing of any user's, so a new worker costs one fork.
+It has imported the runtime and nothing of any user's, so a new worker costs one fork. It makes no garbage worth
+collecting, and so starts with the collector off.
 """
 
 from __future__ import annotations
@@ -17,13 +18,12 @@ import sys
 from typing import NoReturn
 
 from scaler import _native
-from scaler._outcomes import print_exception
 from scaler._serialization import RUNTIME
-from scaler._serialization.surroundings import current_directory
-from scaler._worker import packages, runtime
 
 # After this much quiet, it imports what later workers can then share.
 _WARMING_SECONDS = 0.05
+_FOR_WORKERS = ("scaler._worker.runtime", "scaler._serialization.baselines")
+_FOR_LATER_WORKERS = ("cloudpickle",)
 # Only where workers come and go, as containers do, is it worth importing these too.
 _FOR_CONTAINERS = ("scaler._apps.container", "scaler._environment.activation", "scaler._sandbox.keeper")
 
@@ -31,7 +31,10 @@ _FOR_CONTAINERS = ("scaler._apps.container", "scaler._environment.activation", "
 def main() -> None:
     pairs = [argument.partition("=")[::2] for argument in sys.argv[1:]]
     path = [value for key, value in pairs if key == "path"]
-    sys.path[:] = dict.fromkeys([*path, *sys.path, *filter(None, [current_directory()])])
+    path += sys.path
+    with contextlib.suppress(OSError):  # It has been deleted.
+        path.append(os.getcwd())
+    sys.path[:] = dict.fromkeys(path)
     del sys.argv[1:]
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -39,8 +42,6 @@ def main() -> None:
     control = _socket.socket(fileno=os.dup(0))
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), 0)
-    # Otherwise a worker's first collection would copy every page that it shares with this process.
-    gc.freeze()
     _Template(control, dict(pairs)).serve()
 
 
@@ -62,16 +63,16 @@ class _Template:
             signal.signal(number, lambda *_: None)
         try:
             self._tell(f"hello {_native.VERSION} {RUNTIME}")
+            # The rest of the cluster, and its first client, get on with their own start meanwhile.
+            _import(_FOR_WORKERS)
             patience: float | None = _WARMING_SECONDS
             has_reaped = False
             while True:
                 readable, _, _ = select.select([self._control.fileno(), self._signals], [], [], patience)
                 if not readable:
                     patience = None
-                    runtime.warm_up()
-                    for name in _FOR_CONTAINERS if has_reaped else ():
-                        importlib.import_module(name)
-                    gc.freeze()
+                    sys.modules["scaler._worker.runtime"].warm_up()
+                    _import((*_FOR_LATER_WORKERS, *(_FOR_CONTAINERS if has_reaped else ())))
                 elif self._signals in readable:
                     os.read(self._signals, 4096)
                     self._reap()
@@ -116,8 +117,12 @@ class _Template:
             os.close(descriptor)
 
     def _become_worker(self, devices: str, descriptors: list[int]) -> NoReturn:
+        from scaler._outcomes import print_exception
+        from scaler._worker import packages, runtime
+
         status = 1
         try:
+            gc.enable()
             _native.die_with_parent()
             os.setpgid(0, 0)
             signal.set_wakeup_fd(-1)
@@ -148,6 +153,13 @@ class _Template:
             if ended.si_pid in self._numbers:
                 self._tell(f"ended {self._numbers.pop(ended.si_pid)} {_describe_exit(code)}")
                 _remove(f"{self._scratch}/{ended.si_pid}")
+
+
+def _import(names: tuple[str, ...]) -> None:
+    for name in names:
+        importlib.import_module(name)
+    # Otherwise a worker's first collection would copy every page that it shares with this process.
+    gc.freeze()
 
 
 def _remove(directory: str) -> None:
