@@ -6,6 +6,7 @@ import pytest
 
 from harness import Cluster, eventually
 from jobs import Gate
+from programs import Programs
 from scaler import Client, SchedulerClusterCombo
 
 # A shell's background job ignores SIGINT, and so would every process that the tests start.
@@ -49,6 +50,21 @@ def lone():
     """A client with one worker to itself."""
     with Client.local(1) as client:
         yield client
+
+
+@pytest.fixture(scope="module")
+def one_worker(tmp_path_factory):
+    """A cluster whose worker knows nothing of the programs that use it."""
+    with Cluster(tmp_path_factory.mktemp("one-worker")) as cluster:
+        cluster.scheduler()
+        cluster.manager()
+        cluster.client(workers=1)
+        yield cluster
+
+
+@pytest.fixture
+def programs(one_worker, tmp_path):
+    return Programs(one_worker.address, tmp_path / "project")
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Passing a limit of docs/limits.md gets a clear refusal, and the client goes on."""
 
+import concurrent.futures
 import os
 import sys
 
@@ -28,7 +29,8 @@ def test_nesting_past_the_limit_raises_in_the_deepest_task(tmp_path):
 
 
 def test_small_inputs_that_add_up_past_the_limit_are_refused(client):
-    graph = {"piece": (bytes, 60_000), "all": (lambda *pieces: len(pieces), *["piece"] * 10_000)}
+    graph = {f"piece {number}": (bytes, 60_000) for number in range(10_000)}
+    graph["all"] = (lambda *pieces: len(pieces), *graph)
     with pytest.raises(scaler.SchedulerError, match=r"past the limit of 512\.0 MiB; combine them in several steps"):
         client.get(graph, ["all"])
     graph["all"] = graph["all"][:1001]
@@ -36,11 +38,18 @@ def test_small_inputs_that_add_up_past_the_limit_are_refused(client):
 
 
 def test_literal_inputs_past_the_limit_are_refused_before_they_are_sent(client):
-    future = client.submit(bytes, 60_000)
-    future.result()
+    futures = [client.submit(bytes, 60_000) for _ in range(10_000)]
+    concurrent.futures.wait(futures)
     with pytest.raises(scaler.SchedulerError, match=r"past the limit of 512\.0 MiB"):
-        client.submit(lambda *pieces: len(pieces), *[future] * 20_000).result()
+        client.submit(lambda *pieces: len(pieces), *futures).result()
     assert client.submit(echo, 1).result() == 1
+
+
+def test_an_input_that_is_repeated_counts_once(client):
+    future = client.submit(bytes, 60_000)
+    assert client.submit(lambda *pieces: len(pieces), *[future] * 20_000).result() == 20_000
+    graph = {"piece": future, "all": (lambda *pieces: len(pieces), *["piece"] * 20_000)}
+    assert client.get(graph, ["all"]) == {"all": 20_000}
 
 
 def test_a_long_capability_is_refused_and_a_long_name_is_cut(lone):

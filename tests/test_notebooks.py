@@ -79,3 +79,20 @@ def test_an_interrupt_cancels_the_work_and_spares_the_cluster(notebook, wait, tm
     notebook.kernel.interrupt_kernel()
     assert notebook.finish()["error"] == "KeyboardInterrupt"
     assert notebook.run("client.submit(pow, 2, 10).result()")["text/plain"] == "1024"
+
+
+@pytest.mark.parametrize("mode", ["2", "3"])
+def test_tasks_follow_autoreload(notebook, mode):
+    text = "RATE = {0}\ndef price(): return RATE, {0}\nclass Model:\n    def value(self): return {0}\n"
+    path = f"pathlib.Path('reloaded{mode}.py')"
+    notebook.run(f"%load_ext autoreload\n%autoreload {mode}")
+    notebook.run(f"{path}.write_text({text.format(1)!r}); import importlib, os; importlib.invalidate_caches()")
+    notebook.run(f"import reloaded{mode} as module; from reloaded{mode} import price; model = module.Model()")
+
+    # The last edit changes only a function, which IPython patches without running the module again.
+    edits = [text.format(1), text.format(2), text.format(2).replace("RATE, 2", "RATE, 3")]
+    for number, (edited, expected) in enumerate(zip(edits, ["1, 1), 1", "2, 2), 2", "2, 3), 2"], strict=True), 1):
+        notebook.run(f"{path}.write_text({edited!r}); os.utime({path}, (0, time.time() + 10 * {number}))")
+        shown = notebook.run("client.submit(lambda: (price(), model.value())).result()")["text/plain"]
+        assert shown == f"(({expected})"
+    notebook.run("%autoreload 0")

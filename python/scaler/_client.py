@@ -75,7 +75,7 @@ class Client(Submitter):
         )
         self._configure(route, profiling, None if type(serializer) is DefaultSerializer else serializer, stream_output)
         if initializer is not None:
-            self._initializer = _pickled_initializer(initializer)
+            self._initializer = _pickled_initializer(initializer, route)
         self._connection  # noqa: B018 (connecting now reports a wrong address where it was given)
         open_clients.add(self)
 
@@ -187,7 +187,7 @@ class Client(Submitter):
             raise TypeError("a future needs no sending; pass it to tasks as it is")
         if (confirmation := self._caller.confirm(encoded)) is not None:
             ScalerFuture[None](self, confirmation).result()
-        reference = ObjectReference(label.encode(errors="backslashreplace"), encoded, roots, self._connection.pins)
+        reference = ObjectReference(label.encode(errors="backslashreplace"), encoded, self._connection.pins, roots)
         self._references.add(reference)
         return reference
 
@@ -248,7 +248,7 @@ class Client(Submitter):
         return _notebook.of_client(self)
 
 
-def _pickled_initializer(initializer: Callable[[], object]) -> Initializer:
+def _pickled_initializer(initializer: Callable[[], object], route: Route) -> Initializer:
     from scaler._serialization import signatures
     from scaler._serialization.functions import FunctionPickler
 
@@ -259,7 +259,8 @@ def _pickled_initializer(initializer: Callable[[], object]) -> Initializer:
             f"an initializer is called with no arguments, but {signatures.name_of(initializer)} needs "
             f"{required.name!r}; bind that with functools.partial"
         )
-    return FunctionPickler().initializer(initializer)
+    access = _connection.known_clusters.get(route.address)
+    return FunctionPickler().initializer(initializer, access.own if access else None)
 
 
 def _restore(

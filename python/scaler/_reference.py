@@ -23,7 +23,7 @@ class ObjectReference(StandIn):
     __slots__ = ("__weakref__", "_encoded", "_pins", "_roots", "name", "size")
 
     def __init__(
-        self, name: bytes, encoded: _native.Encoded, roots: Roots | None, pins: set[ObjectReference] | None
+        self, name: bytes, encoded: _native.Encoded, pins: set[ObjectReference] | None, roots: Roots | None = None
     ) -> None:
         self.name = name
         self.size = encoded.size
@@ -69,4 +69,4 @@ def itself(value: object) -> object:
 
 
 def _restore(name: bytes, data: bytes, stored_size: int | None, roots: Roots | None = None) -> ObjectReference:
-    return ObjectReference(name, _native.Encoded(data, stored_size), roots, None)
+    return ObjectReference(name, _native.Encoded(data, stored_size), None, roots)

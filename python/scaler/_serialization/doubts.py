@@ -6,6 +6,7 @@ import collections
 import re
 import sys
 import types
+from collections.abc import Iterator
 from importlib.machinery import SourceFileLoader
 from typing import TYPE_CHECKING, Any
 
@@ -132,17 +133,27 @@ def _doubt_literals(baseline: Baseline, holder: Holder, body: list[ast.stmt]) ->
         if isinstance(node, ast.Name) and not isinstance(node.ctx, ast.Load)
     )
     for statement in plain:
-        match statement:
-            case ast.ClassDef(name=name) if (inner := holder.entries.get(name)) and inner.holder:
-                if type(inner.value) is type:  # A metaclass may make something else of its literals.
-                    _doubt_literals(baseline, inner.holder, statement.body)
-            case (
-                ast.Assign(targets=[ast.Name(id=name)], value=value)
-                | ast.AnnAssign(target=ast.Name(id=name), value=ast.expr() as value)
-            ):
+        if isinstance(statement, ast.ClassDef):
+            inner = holder.entries.get(statement.name)
+            # A metaclass may make something else of its literals.
+            if inner is not None and inner.holder is not None and type(inner.value) is type:
+                _doubt_literals(baseline, inner.holder, statement.body)
+        elif isinstance(statement, ast.Assign | ast.AnnAssign) and statement.value is not None:
+            targets = statement.targets if isinstance(statement, ast.Assign) else [statement.target]
+            for name, value in (found for target in targets for found in _assigned(target, statement.value)):
                 entry = holder.entries.get(name)
                 if entry is not None and stores[name] == 1 and _contradicts(value, entry):
                     baseline.doubt(entry)
+
+
+def _assigned(target: ast.expr, value: ast.expr) -> Iterator[tuple[str, ast.expr]]:
+    import ast
+
+    if isinstance(target, ast.Name):
+        yield target.id, value
+    elif isinstance(target, ast.Tuple) and isinstance(value, ast.Tuple) and len(target.elts) == len(value.elts):
+        for part, its_value in zip(target.elts, value.elts, strict=True):
+            yield from _assigned(part, its_value)
 
 
 def _contradicts(expression: ast.expr, entry: Entry) -> bool:

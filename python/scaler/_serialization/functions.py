@@ -35,7 +35,7 @@ from scaler._serialization.signatures import name_of
 from scaler._serialization.snapshots import Probes
 from scaler._serialization.specs import Header, Place
 from scaler._serialization.stand_ins import Input, StandIn
-from scaler._serialization.surroundings import Surroundings
+from scaler._serialization.surroundings import OwnCluster, Surroundings
 
 _KEPT_CODES = 4096
 _KEPT_REACHES = 256
@@ -149,8 +149,8 @@ class FunctionPickler:
         pickled = self.pickle(Request(function, Context(Destination.OWN_PROCESS, is_durable=True)))
         return Blobs(b"".join(pickled.spec()), pickled.bundle)
 
-    def initializer(self, function: Callable[[], object]) -> Initializer:
-        pickled = self.pickle(Request(function, Context(is_durable=True)))
+    def initializer(self, function: Callable[[], object], cluster: OwnCluster | None) -> Initializer:
+        pickled = self.pickle(Request(function, Context(cluster=cluster, is_durable=True)))
         while type(function) is not types.FunctionType and hasattr(function, "func"):
             function = function.func
         assigned: frozenset[tuple[str, str]] = frozenset()

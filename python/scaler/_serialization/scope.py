@@ -8,6 +8,7 @@ them in place when it is entered.
 from __future__ import annotations
 
 import contextlib
+import sys
 import types
 import weakref
 from collections.abc import Callable, Hashable
@@ -43,6 +44,8 @@ class Scope:
 
     def __init__(self, may_replace: Callable[[type], bool] = lambda _: False) -> None:
         self._may_replace = may_replace
+        # Whether its copy of the script becomes `__main__` at once, for libraries that look there as it loads.
+        self.is_script = False
         self.roots: Roots = {}
         # What the function captured, for arguments that name some of it by position.
         self.shared: list[object] = []
@@ -71,6 +74,8 @@ class Scope:
         if key not in self.modules:
             self.modules[key] = (_Script if key == "__main__" else types.ModuleType)(key)
             vars(self.modules[key]).update(fixed | {COPY_KEY: key}, __builtins__=__builtins__)
+            if key == "__main__" and self.is_script:
+                sys.modules[key] = self.modules[key]
         return self.modules[key]
 
     def make_permanent(self) -> None:

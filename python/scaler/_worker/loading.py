@@ -57,11 +57,11 @@ class Loaded:
         self.inheritance: Inheritance | None = None
 
     def encode(self, result: object) -> list[Part]:
-        parts: list[Part]
-        if self.serializer is None:
-            parts = _encoding().dumps(result, self.known)
-        else:
-            parts = _encoding().serialize(result, self.serializer)
+        encoding = _encoding()
+        is_serialized = self.serializer is not None
+        parts: list[Part] = (
+            encoding.serialize(result, self.serializer) if is_serialized else encoding.dumps(result, self.known)
+        )
         return parts
 
 
@@ -146,6 +146,7 @@ class SessionLoader(Loader):
         # A module may submit tasks as it is imported.
         contexts.inheritance = inheritance = session.interned(inheritance)
         Scope.entered = scope = Scope.for_task()
+        scope.is_script = True
         definitions = session.context.run(specs.read_definitions, function, scope, captured_inputs)
         loaded = session.context.run(Loaded, header, scope, definitions, len(captured_inputs))
         loaded.session, loaded.inheritance = session, inheritance
@@ -167,9 +168,7 @@ class SessionLoader(Loader):
     def _initialize(self, session: Session, initializer: memoryview, inheritance: Inheritance) -> None:
         from scaler._worker.initializers import Initialized
 
-        # It serves all of the client's tasks, whatever their options.
-        around = (inheritance.surroundings or surroundings.Surroundings())._replace(env=())
-        header = specs.read_header(initializer)._replace(surroundings=around)
+        header = specs.read_header(initializer)
 
         def run() -> None:
             result = loaded.function()
@@ -212,7 +211,7 @@ def load_for_good(function: bytes, bundle: bytes) -> Any:
     spaces.importer().enter(spaces.Space(bundles.unpack(bundle)))
     contexts.inheritance = Inheritance(owner=None, bundle=bundle)
     scope = Scope.for_task()
+    scope.is_script = True
     definitions = specs.read_definitions(bytearray(function), scope)
     scope.make_permanent()
-    sys.modules["__main__"] = scope.modules.get("__main__", sys.modules["__main__"])
     return definitions.function
