@@ -143,9 +143,8 @@ def test_the_next_client_gets_untouched_modules_without_importing_them_again(pro
             with scaler.Client() as new:
                 return new.submit(function).result()
         assert len({run(lambda: id(pricing.model)) for _ in range(4)}) < 4
-        assert [run(lambda: pricing.LIMITS.setdefault("marks", []).append(1) or pricing.price()[2]) for _ in "ab"] == [
-            {"low": 1, "marks": [1]}
-        ] * 2
+        mark = lambda: pricing.LIMITS.setdefault("marks", []).append(1) or pricing.price()[2]
+        assert [run(mark), run(mark)] == [{"low": 1, "marks": [1]}] * 2
     """
     programs.hold(source, FILES)
 

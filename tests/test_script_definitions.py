@@ -121,7 +121,8 @@ def test_enums(programs):
             RED = enum.auto()
         BY_TENOR = {Tenor.YEAR: 1}
 
-        agrees(lambda t: (t.months, t.longer(), t is Tenor.ANNUAL, BY_TENOR[t], list(Tenor), Tenor(t.value)), Tenor.YEAR)
+        agrees(lambda t: (t.months, t.longer(), t is Tenor.ANNUAL, BY_TENOR[t]), Tenor.YEAR)
+        agrees(lambda: (list(Tenor), Tenor((12, "1Y"))))
         agrees(lambda code, day: (bytes(code), code.label, Code(1), day.year, day), Code.OK, Day.FIRST)
         agrees(lambda mode: (mode & Mode.READ, ~Mode.READ, mode is Mode(3), repr(mode)), Mode.READ | Mode.WRITE)
         agrees(lambda colour: (f"{colour}", colour.upper(), Colour["RED"]), Colour.RED)

@@ -129,8 +129,9 @@ class DefinitionPickler(ValuePickler):
                 self.copied.setdefault(str(module), set()).update(uses.globals)
             for name in uses.globals:
                 if name in variables and not self._stays_behind(variables, name):
-                    held.append((name, variables[name]))
-                    yield from self._global(variables, name, variables[name])
+                    for value in _resolved(variables[name]):
+                        held.append((name, value))
+                        yield from self._global(variables, name, value)
         yield from self._own_name(function)
 
         self.captured += held
@@ -291,6 +292,14 @@ def _submodules(package: types.ModuleType, names: frozenset[str]) -> Iterator[st
             if variables[name] is not package and sys.modules.get(qualified, ...) is variables[name]:
                 yield qualified
                 yield from _submodules(variables[name], names - {name})
+
+
+def _resolved(value: Any) -> tuple[object, ...]:
+    """The value, or what it imports lazily. Nothing if that fails, since the task may not need it."""
+    try:
+        return (value.resolve() if naming.lazily_imported(value) else value,)
+    except ImportError:
+        return ()
 
 
 def _optional(value: Any) -> object:

@@ -31,7 +31,7 @@ _STAMPED_FILES = 4
 # Files are looked at again only after this many times as long as the last look took.
 _LOOKING_PAUSE = 5
 
-_IMPORT = rb"(?m)^[ \t]*(?:from[ \t]+(\w+)|import[ \t]+([\w., \t]+))"
+_IMPORT = rb"(?m)^[ \t]*(?:lazy[ \t]+)?(?:from[ \t]+(\w+)|import[ \t]+([\w., \t]+))"
 _NOT_DATA = (".pyc", ".pyi", "py.typed", "~", *EXTENSION_SUFFIXES)
 
 

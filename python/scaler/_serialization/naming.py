@@ -111,6 +111,11 @@ def is_native(kind: type) -> bool:
     return bool(kind.__flags__ & _IMMUTABLE_TYPE)
 
 
+def lazily_imported(value: object) -> str | None:
+    """If it stands for something that a `lazy import` has yet to load, the dotted name of that."""
+    return repr(value).split("'")[1] if type(value) is getattr(types, "LazyImportType", None) else None
+
+
 def builtin_type_name(kind: type) -> str | None:
     """What `types` calls a class that `builtins` claims and does not have, such as that of functions."""
     if kind.__module__ != "builtins":

@@ -228,6 +228,9 @@ class Reach:
             if not baselines.is_submodule(holder, key, value):
                 self._changed.append(variable)
 
+        if lazy := naming.lazily_imported(value):
+            self._module(lazy, is_imported=True)
+            self._module(lazy.rpartition(".")[0], is_imported=True)
         if snapshot is not None:
             self.probes.extend(snapshot.probes)
             self._pending += snapshot.mentions

@@ -100,6 +100,10 @@ def _partial(partial: functools.partial[object]) -> Reduction:
     return functools.partial, (partial.func,), state
 
 
+def _partial_method(method: Any) -> Reduction:
+    return functools.partial(functools.partialmethod, **method.keywords), (method.func, *method.args)
+
+
 def _cached_property(descriptor: Any) -> Reduction:
     attributes = {name: value for name, value in vars(descriptor).items() if name != "lock"}
     arguments = (type(descriptor), descriptor.func)
@@ -185,6 +189,7 @@ _BY_NAME: dict[str, Reducer] = {
     "builtins.code": _code,
     "builtins.method": _method,
     "functools.partial": _partial,
+    "functools.partialmethod": _partial_method,
     "functools.singledispatchmethod": _dispatching_method,
     "numpy.random.RandomState": _generator,
     "numpy.random.mtrand.RandomState": _generator,
