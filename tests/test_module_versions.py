@@ -81,6 +81,17 @@ def test_what_the_program_assigns_in_a_module_travels(programs, before):
     programs.hold(source, FILES, before=before)
 
 
+def test_a_setting_that_is_read_by_a_computed_name_travels(programs):
+    source = """
+        import pricing, tools
+        for pricing.RATE in (2, 3):
+            agrees(lambda name: tools.read(pricing, name), "RATE")
+            agrees(getattr, pricing, "RATE")
+            agrees(lambda name: pricing.__dict__[name], "RATE")
+    """
+    programs.hold(source, FILES | {"tools.py": "def read(module, name): return getattr(module, name)"})
+
+
 def test_a_module_that_imports_scaler_itself_has_its_settings_followed(programs):
     files = {"pricing.py": "    import scaler" + PRICING.format(1)}
     programs.hold("pricing.model.depth = 5; agrees(pricing.price)", files, before="import pricing")

@@ -179,7 +179,7 @@ class Client(Submitter):
         10000
         """
         from scaler._future import ScalerFuture
-        from scaler._serialization.calls import as_input
+        from scaler._serialization.arguments import as_input
 
         label = instance("name", name, str) or f"<{type(obj).__qualname__}>"
         encoded, roots = as_input(self._caller, obj, f"the object {label!r}", is_shared=True)

@@ -173,7 +173,7 @@ class ScalerFuture(Future[T], StandIn):
         if not self.done():
             raise ValueError(f"{what} is a pending future of another client; pass its result(), or use one client")
 
-        from scaler._serialization.calls import as_input
+        from scaler._serialization.arguments import as_input
 
         return as_input(caller, self._value(caller, what), what)
 

@@ -190,6 +190,6 @@ impl<'py> Wanted<'_, 'py> {
     fn send(self, places: Option<Vec<Bound<'py, PyTuple>>>) -> PyResult<(Bound<'py, Prepared>, Option<Guard>)> {
         let py = self.caller.py();
         let arguments = (self.caller, self.function, self.roots, places);
-        Ok(self.caller.get().sender.bind(py).call_method1(intern!(py, "on_miss"), arguments)?.extract()?)
+        self.caller.get().sender.bind(py).call_method1(intern!(py, "on_miss"), arguments)?.extract()
     }
 }

@@ -223,7 +223,7 @@ impl<'py> Walk<'_, 'py> {
             return Ok(Input { source: Source::Value(Payload::Inline(plain.blob)), roots: None, value });
         }
         let arguments = (self.caller, &value, format!("the value of {}", key.repr()?), is_shared);
-        let found = python!(value.py(), "scaler._serialization.calls", "as_input")?.call1(arguments)?;
+        let found = python!(value.py(), "scaler._serialization.arguments", "as_input")?.call1(arguments)?;
         let (source, roots): (Bound<'py, PyAny>, _) = found.extract()?;
         Ok(Input { source: self.caller.get().source(&source)?, roots, value: Some(value) })
     }
@@ -318,7 +318,7 @@ impl<'py> Walk<'_, 'py> {
         arguments: &[Argument<'py>],
     ) -> PyResult<(Bound<'py, Prepared>, Call)> {
         let py = function.py();
-        let given = python!(py, "scaler._serialization.calls", "Given")?;
+        let given = python!(py, "scaler._serialization.arguments", "Given")?;
         let (mut sources, mut args) = (Vec::new(), Vec::with_capacity(arguments.len()));
         let mut stand_ins = FxHashMap::<usize, Bound<'py, PyAny>>::default();
         for argument in arguments {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import opcode
 import re
 import types
@@ -13,7 +14,13 @@ _GLOBAL_WRITES = frozenset({"STORE_GLOBAL", "DELETE_GLOBAL"})
 _GLOBAL_USES = _GLOBAL_WRITES | {"LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"}
 _CELL_WRITES = frozenset({"STORE_DEREF", "DELETE_DEREF"})
 _ATTRIBUTE_WRITES = frozenset({"STORE_ATTR", "DELETE_ATTR"})
-_TELLING_OPCODES = frozenset(map(opcode.opmap.get, (*_GLOBAL_USES, *_CELL_WRITES, *_ATTRIBUTE_WRITES, "IMPORT_NAME")))
+_LOADS = frozenset({"LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF"})
+_ATTRIBUTE_USES = _ATTRIBUTE_WRITES | {"LOAD_ATTR", "LOAD_METHOD"}
+# Not an operation of Python's: a load that no named attribute follows.
+_USE_WHOLE = "USE_WHOLE"
+_TELLING_OPCODES = frozenset(
+    map(opcode.opmap.get, (*_GLOBAL_USES, *_LOADS, *_CELL_WRITES, *_ATTRIBUTE_WRITES, "IMPORT_NAME"))
+)
 # Code that uses one of these may read a global that only its strings name.
 _READS_GLOBALS_BY_TEXT = frozenset({"eval", "exec", "globals", "__main__", "__globals__"})
 # So may the expressions of a data frame, such as `frame.query("price > @limit")`.
@@ -29,6 +36,8 @@ class Uses(NamedTuple):
     assigns_attributes: bool
     # The positions in its closure of the variables that it assigns.
     assigned_cells: tuple[int, ...]
+    # The globals and variables of its closure of which it uses more than an attribute that it names.
+    used_whole: frozenset[str]
     imports: frozenset[str]
     # Every global, attribute and imported name, and every string that could be one.
     names: frozenset[str]
@@ -84,6 +93,7 @@ def _analyse(code: types.CodeType) -> Uses:
         assigned_attributes=operands(_ATTRIBUTE_WRITES),
         assigns_attributes=bool(operands(_ATTRIBUTE_WRITES)) or not names.isdisjoint({"setattr", "vars", "__dict__"}),
         assigned_cells=tuple(index for index, name in enumerate(code.co_freevars) if name in assigned),
+        used_whole=operands({_USE_WHOLE}),
         imports=operands({"IMPORT_NAME"}),
         names=frozenset(names | used),
     )
@@ -103,4 +113,9 @@ def _operations(code: types.CodeType) -> list[tuple[str, str]]:
         return []
     import dis
 
-    return [(step.opname, step.argval) for step in dis.get_instructions(code) if step.opcode in _TELLING_OPCODES]
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    found = [(step.opname, step.argval) for step in steps if step.opcode in _TELLING_OPCODES]
+    for step, following in itertools.pairwise(steps):
+        if step.opname in _LOADS and (following.opname not in _ATTRIBUTE_USES or following.argval == "__dict__"):
+            found.append((_USE_WHOLE, step.argval))
+    return found

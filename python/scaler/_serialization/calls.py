@@ -6,16 +6,17 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from scaler import _native
-from scaler._serialization import encoding, frames, rebuild, signatures, states, value_pickler
+from scaler._serialization import signatures, states
+from scaler._serialization.arguments import Arguments, Given, Written, blame, explained, held
 from scaler._serialization.frames import Part
 from scaler._serialization.functions import Request
 from scaler._serialization.reducers import Reduction
 from scaler._serialization.scope import Roots
-from scaler._serialization.stand_ins import Input, StandIn
+from scaler._serialization.stand_ins import StandIn
 from scaler._serialization.value_pickler import ValuePickler
 
 if TYPE_CHECKING:
@@ -28,136 +29,12 @@ class Call(NamedTuple):
     inputs: list[_native.Handle | _native.Encoded | int]
 
 
-class Given(StandIn):
-    """An argument that is an input already, such as the result of a graph's node."""
-
-    __slots__ = ("_input", "original")
-
-    def __init__(self, source: _native.Encoded | int, roots: Roots | None, original: object = None) -> None:
-        self._input = Input(source, roots)
-        # For a value of a graph, that value.
-        self.original = original
-
-    def _as_input(self, caller: _native.Caller, what: str) -> Input:
-        return self._input
-
-
-class Written:
-    """A value that has been encoded, and what it holds."""
-
-    __slots__ = ("_containers", "_pickler", "assigns_cells", "parts", "roots")
-
-    def __init__(
-        self,
-        value: object,
-        reduce_stand_in: Callable[[Any], Reduction],
-        shared: Mapping[int, int] | None = None,
-        reduce_array: Callable[[Any], Reduction] | None = None,
-    ) -> None:
-        """The objects whose addresses are in `shared` are only named."""
-        plain = None if shared else _native.encode_plain(value)
-        if plain is not None:
-            self.parts: list[Part] = [plain[0]]
-            self.roots: Roots = {}
-            self._containers, self._pickler, self.assigns_cells = plain[1], None, False
-            return
-
-        pickler = self._pickler = _AliasPickler(shared) if shared else ValuePickler()
-        pickler.reduce_stand_in, pickler.reduce_array = reduce_stand_in, reduce_array
-        pickler.dump(value)
-        self.parts = pickler.collector.parts(frames.ALIASED if shared else None)
-        self.roots, self.assigns_cells = pickler.roots, pickler.assigns_cells
-
-    def among(self, addresses: frozenset[int]) -> frozenset[int]:
-        """Those of the addresses whose objects it holds."""
-        if not addresses:
-            return addresses
-        if self._pickler is None:
-            return addresses.intersection(self._containers)
-        return _held(self._pickler, addresses)
-
-    def shares_state_with(self, other: Written) -> bool:
-        held = self._containers if self._pickler is None else self._pickler.memo.copy()
-        if not held:
-            return False
-        if other._pickler is None:
-            return bool(other.among(frozenset(held)))
-        memo: dict[int, tuple[int, object]] = other._pickler.memo.copy()
-        common = (memo[address][1] for address in other.among(frozenset(held)))
-        return self.assigns_cells or other.assigns_cells or any(map(states.has_state, common))
-
-
-def _held(pickler: ValuePickler, addresses: frozenset[int]) -> frozenset[int]:
-    found = addresses.intersection(pickler.memo.copy())
-    return found and found.difference(map(id, pickler.roots.values()))
-
-
 class _HasStandIn(Exception):
     pass
 
 
 def _refuse_stand_in(_: StandIn) -> Reduction:
     raise _HasStandIn
-
-
-class _AliasPickler(ValuePickler):
-    def __init__(self, shared: Mapping[int, int]) -> None:
-        super().__init__()
-        self._shared = shared
-
-    def persistent_id(self, value: object) -> int | None:
-        return self._shared.get(id(value))
-
-
-class _Arguments:
-    """Those of one call, with the futures and references taken out."""
-
-    def __init__(self, caller: _native.Caller, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> None:
-        self._caller = caller
-        self.inputs: list[Input] = []
-        self._positions: dict[int, int] = {}
-        self._kept: list[StandIn] = []
-        self.whole: object = [args, kwargs, None] if kwargs else args
-
-        is_serialized = caller.context.serializer is not None
-        if is_serialized or any(isinstance(value, StandIn) for value in (*args, *(kwargs or {}).values())):
-            self._take_out(list(args), dict(kwargs or {}), is_serialized)
-
-    def _take_out(self, args: list[Any], kwargs: dict[str, Any], is_serialized: bool) -> None:
-        places: list[int | str] = []
-        given: list[tuple[Any, object]] = [*enumerate(args), *kwargs.items()]
-        for place, value in given:
-            what = f"argument {place + 1 if isinstance(place, int) else place!r}"
-            if isinstance(value, StandIn) and id(value) not in self._positions:
-                self._add(value, what)
-            elif is_serialized and not isinstance(value, StandIn):
-                self.inputs.append(as_input(self._caller, value, what))
-            else:
-                continue
-            places.append(place)
-            (args if isinstance(place, int) else kwargs)[place] = None
-        self.whole = [tuple(args), kwargs or None, places]
-
-    def _add(self, stand_in: StandIn, what: str) -> None:
-        self._positions[id(stand_in)] = len(self.inputs)
-        self._kept.append(stand_in)
-        self.inputs.append(stand_in._as_input(self._caller, what))
-
-    def reduce_stand_in(self, stand_in: StandIn) -> Reduction:
-        if id(stand_in) not in self._positions:
-            if not stand_in._can_nest:
-                return NotImplemented
-            self._add(stand_in, "an object inside an argument")
-        return rebuild.task_input, (self._positions[id(stand_in)],)
-
-    def write(self, shared: Mapping[int, int] | None = None) -> Written:
-        return Written(self.whole, self.reduce_stand_in, shared, self._caller.context.reduce_array)
-
-    def roots(self, own: Roots) -> Roots:
-        for found in self.inputs:
-            if found.roots:
-                own = own | found.roots
-        return own
 
 
 class Preparer:
@@ -181,13 +58,13 @@ class Preparer:
         signatures.check_arguments(name, signatures.required_by(function), len(args), kwargs or ())
         alone, given = self._callable(function, name)
         if given is not None:
-            arguments = _Arguments(self._caller, (given, *args), kwargs)
+            arguments = Arguments(self._caller, (given, *args), kwargs)
             written = self._write(function, arguments, args, kwargs)
             if not written.shares_state_with(alone):
                 prepared = self.find((operator.call, name), arguments.roots(written.roots))
                 if not alone.among(prepared.sent.addresses) and not alone.assigns_cells:
                     return self._finish((operator.call, name), arguments, written)
-        arguments = _Arguments(self._caller, (function, *args), kwargs)
+        arguments = Arguments(self._caller, (function, *args), kwargs)
         return self._finish((operator.call, name), arguments, self._write(function, arguments, args, kwargs))
 
     def prepare_node(self, function: Any, args: tuple[Any, ...]) -> Call:
@@ -198,7 +75,7 @@ class Preparer:
         return call if all(map(operator.is_, own, args)) else self.prepare(function, tuple(own))
 
     def _with_function(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Call:
-        arguments = _Arguments(self._caller, args, kwargs)
+        arguments = Arguments(self._caller, args, kwargs)
         return self._finish(function, arguments, self._write(function, arguments, args, kwargs))
 
     def find(self, function: Any, roots: Roots) -> _native.Prepared:
@@ -216,11 +93,11 @@ class Preparer:
     def _callable(self, function: Any, name: str) -> tuple[Written, Given | None]:
         """It is an input of its own, so that a large one is stored once, unless it holds references."""
         if id(function) not in self._callables:
-            arguments = _Arguments(self._caller, (), None)
+            arguments = Arguments(self._caller, (), None)
             try:
                 written = Written(function, arguments.reduce_stand_in)
             except Exception as error:
-                raise _explained(f"the function {name}, or something it uses,", error) from error
+                raise explained(f"the function {name}, or something it uses,", error) from error
             given = None
             if not arguments.inputs:
                 given = Given(self._sender.payload(self._caller, written.parts, f"the function {name}"), written.roots)
@@ -228,14 +105,14 @@ class Preparer:
         return self._callables[id(function)][:2]
 
     def _write(
-        self, function: Any, arguments: _Arguments, args: tuple[Any, ...], kwargs: dict[str, Any] | None
+        self, function: Any, arguments: Arguments, args: tuple[Any, ...], kwargs: dict[str, Any] | None
     ) -> Written:
         try:
             return arguments.write()
         except Exception as error:
             raise blame(signatures.name_of(function), args, kwargs, error) from error
 
-    def _finish(self, function: Any, arguments: _Arguments, written: Written) -> Call:
+    def _finish(self, function: Any, arguments: Arguments, written: Written) -> Call:
         roots = arguments.roots(written.roots)
         prepared = self.find(function, roots)
         aliased = written.among(prepared.sent.addresses)
@@ -278,7 +155,7 @@ class MapPreparer(Preparer):
         try:
             pickler.dump(args)
             is_simple = pickler.roots.keys() <= self._roots.keys() and not pickler.assigns_cells
-            if is_simple and not (self._addresses and _held(pickler, self._addresses)):
+            if is_simple and not (self._addresses and held(pickler, self._addresses)):
                 return Call(prepared, pickler.collector.parts(), [])
         except _HasStandIn:
             self._pickler = None
@@ -318,7 +195,7 @@ class _SubmitPreparer(Preparer):
     """A loop of submits may vary the scalars that its function captures, and then those come with each call."""
 
     def _with_function(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Call:
-        arguments = _Arguments(self._caller, args, kwargs)
+        arguments = Arguments(self._caller, args, kwargs)
         written = self._write(function, arguments, args, kwargs)
         roots = arguments.roots(written.roots)
         prepared, captured = self._caller.find(function, roots or None, self._caller.context.serializer is None)
@@ -326,7 +203,7 @@ class _SubmitPreparer(Preparer):
             return self._finish(function, arguments, written)
 
         if captured is not None:
-            arguments = _Arguments(self._caller, (captured, *args), kwargs)
+            arguments = Arguments(self._caller, (captured, *args), kwargs)
             written = self._write(function, arguments, args, kwargs)
         return Call(prepared, written.parts, [found.source for found in arguments.inputs])
 
@@ -338,60 +215,3 @@ def prepare(caller: _native.Caller, function: Any, args: tuple[Any, ...], kwargs
 def check_callable(function: object) -> None:
     if not callable(function):
         raise TypeError(f"a task needs a function, but {type(function).__qualname__!r} objects are not callable")
-
-
-def as_input(caller: _native.Caller, value: object, what: str, is_shared: bool = False) -> Input:
-    """What a worker turns back into the value, or into the one that it stands for. Many tasks may read a shared one."""
-    if isinstance(value, StandIn):
-        return value._as_input(caller, what)
-
-    roots = None
-    try:
-        if caller.context.serializer is not None:
-            parts = encoding.serialize(value, caller.context.serializer)
-        else:
-            written = Written(value, by_value(caller, what))
-            parts, roots = written.parts, written.roots
-            if is_shared and written._pickler is not None:
-                parts = written._pickler.collector.parts(_tag_of_shared(written._pickler))
-    except Exception as error:
-        raise _explained(what, error) from error
-    return Input(caller.store(parts, what, is_shared), roots or None)
-
-
-def by_value(caller: _native.Caller, what: str, takes_futures: bool = False) -> Callable[[StandIn], Reduction]:
-    """Has a reference inside a value pickled as what it stands for."""
-
-    def reduce(stand_in: StandIn) -> Reduction:
-        if stand_in._can_nest or takes_futures:
-            return rebuild.last, (stand_in._value(caller, what),)
-        return NotImplemented
-
-    return reduce
-
-
-def _tag_of_shared(pickler: ValuePickler) -> int:
-    if frames.size_of(pickler.collector.stream) < frames.LARGE_BYTES:
-        return frames.SENT
-    roots = (root for key, root in pickler.roots.items() if value_pickler.travels_by_value(key))
-    return frames.LOAD_ONCE if all(isinstance(root, type) for root in roots) else frames.LOAD_ONCE_PER_SCOPE
-
-
-def _explained(what: str, error: BaseException) -> BaseException:
-    return error if isinstance(error, encoding.PASSED_ON) else encoding.unpicklable(what, error)
-
-
-def blame(
-    function: str, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None, error: BaseException
-) -> BaseException:
-    """The error to raise when a call's arguments could not be pickled."""
-    if isinstance(error, encoding.PASSED_ON):
-        return error
-    for label, value in (*enumerate(args, 1), *(kwargs or {}).items()):
-        try:
-            if not isinstance(value, StandIn):
-                Written(value, lambda stand_in: (rebuild.nothing, ()) if stand_in._can_nest else NotImplemented)
-        except Exception as cause:
-            return encoding.unpicklable(f"argument {label!r} of {function}, a {type(value).__qualname__},", cause)
-    # No argument is at fault by itself, so a reduction that the caller gave has refused one.
-    return error

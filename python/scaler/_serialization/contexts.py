@@ -51,6 +51,16 @@ class Context(NamedTuple):
     # Whether the call outlives its client.
     is_durable: bool = False
 
+    def inherited(self) -> Inheritance | None:
+        """That of the running task, if this is for one of its own tasks."""
+        return (
+            inheritance if self.owner is None and self.destination in (Destination.WORKER, Destination.IMAGE) else None
+        )
+
+    def initializer_spec(self) -> bytes | None:
+        inherited = self.inherited()
+        return self.initializer.spec if self.initializer else inherited.initializer if inherited else None
+
 
 class Inheritance(NamedTuple):
     """What a task passes on to the tasks that it submits."""

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import operator
 import sys
 import types
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from scaler import _native
@@ -15,9 +14,8 @@ from scaler._serialization import (
     bytecode,
     contexts,
     encoding,
-    reach,
+    guards,
     rebuild,
-    settings,
     skeletons,
     specs,
     states,
@@ -28,7 +26,7 @@ from scaler._serialization.contexts import Context, Destination, Initializer
 from scaler._serialization.definition_pickler import DefinitionPickler, namespace_key
 from scaler._serialization.frames import Part
 from scaler._serialization.gathering import Bundle, gatherer
-from scaler._serialization.reach import Reach, Variable
+from scaler._serialization.guards import Guard
 from scaler._serialization.reducers import Reduction
 from scaler._serialization.scope import Roots, Scope
 from scaler._serialization.signatures import name_of
@@ -36,25 +34,15 @@ from scaler._serialization.snapshots import Probes
 from scaler._serialization.specs import Header, Place
 from scaler._serialization.stand_ins import Input, StandIn
 from scaler._serialization.surroundings import OwnCluster, Surroundings
+from scaler._serialization.surveys import Plan, Survey, Surveyor
 
 _KEPT_CODES = 4096
-_KEPT_REACHES = 256
-# Each pass may find settings that name further code. Past this many, the last is taken as it is.
-_PASSES = 8
+_KEPT_SURROUNDINGS = 256
+# Code that uses one of these names may change what a worker restores after a task.
 _PROCESS_CHANGES = frozenset(
-    {
-        "argv",
-        "chdir",
-        "fchdir",
-        "asyncio",
-        "get_event_loop",
-        "getcontext",
-        "set_event_loop",
-        "setcontext",
-        "stderr",
-        "stdout",
-    }
+    {"argv", "asyncio", "chdir", "fchdir", "getcontext", "set_event_loop", "setcontext", "stderr", "stdout"}
 )
+_METHODS = (types.MethodType, types.BuiltinFunctionType)
 _GENERATORS = frozenset({"random.Random", "numpy.random.Generator", "numpy.random.RandomState"})
 
 
@@ -69,16 +57,6 @@ class Request(NamedTuple):
     # Unless None, arguments may name what the function has captured, and those variables of local modules that have
     # these addresses.
     aliased: frozenset[int] | None = None
-
-
-class Guard(NamedTuple):
-    """A pickle serves for as long as its function's fingerprint is the same, and all of these hold."""
-
-    watches: list[_native.Watch]
-    check: Callable[[], bool] | None
-
-    def holds(self) -> bool:
-        return all(watch.is_unchanged() for watch in self.watches) and (self.check is None or self.check())
 
 
 class Pickled(NamedTuple):
@@ -109,21 +87,15 @@ class Blobs(NamedTuple):
     modules: bytes
 
 
-class _Survey(NamedTuple):
-    """What follows from a `Reach`, for as long as that holds."""
-
-    reach: Reach
-    settings: settings.Sorted
-    expectations: list[tuple[str, tuple[str | int, ...], str]]
-    stateful: list[Variable]
-
-
 class _Pass(NamedTuple):
     """One pickling of the definitions."""
 
     pickler: DefinitionPickler
     inputs: list[Input]
     members: list[object]
+    bundle: Bundle | None
+    # None if no local modules, or none of their settings, travel.
+    survey: Survey | None
 
 
 class FunctionPickler:
@@ -131,7 +103,7 @@ class FunctionPickler:
 
     def __init__(self) -> None:
         self._codes: set[types.CodeType] = set()
-        self._surveys: dict[object, _Survey] = {}
+        self._surveyor = Surveyor()
         self._surroundings: dict[object, tuple[_native.Watch, Surroundings]] = {}
         self._warned: set[str] = set()
 
@@ -160,60 +132,46 @@ class FunctionPickler:
         return Initializer(b"".join(pickled.spec()), pickled.classes, assigned)
 
     def _pickle(self, request: Request, caller: _native.Caller | None) -> Pickled:
-        context, inheritance = request.context, contexts.inheritance
+        context = request.context
         initializer_classes = context.initializer.classes if context.initializer else {}
-        roots = {**initializer_classes, **(request.roots or {})}
-        function = _wrapped(request)
+        request = request._replace(roots={**initializer_classes, **(request.roots or {})})
 
-        travelling: list[Variable] = []
-        bound: frozenset[str] = frozenset()
-        for _ in range(_PASSES):
-            written = self._write(request, caller, specs.Definitions(function, roots, travelling), bound)
-            bundle = self._bundle(written.pickler, context)
-            survey = self._survey(written.pickler, roots, bundle, context)
-            if survey is None:
+        plan = Plan()
+        written = self._write(request, caller, plan)
+        # Settings may name further code, and that code further settings.
+        while written.survey is not None:
+            addresses = (request.aliased or frozenset()).union(map(id, written.members))
+            extended = written.survey.extend(plan, addresses, written.pickler.copied)
+            if plan.covers(extended):
                 break
-            wanted, now_bound = _settings_for(written, survey, request.aliased or frozenset(), travelling)
-            if len(wanted) == len(travelling) and now_bound <= bound:
-                break
-            travelling, bound = wanted, bound | now_bound
+            written = self._write(request, caller, plan := extended)
 
         shared = written.members if request.aliased is not None else []
         if shared:
-            written = self._write(request, caller, specs.Definitions(function, roots, travelling, shared), bound)
+            written = self._write(request, caller, plan, shared)
+        survey, bundle = written.survey, written.bundle
         self._warn(survey.settings.warnings if survey else ())
         self._warn(_replayed_streams(written.pickler))
 
         watch, around = self._capture(context)
-        is_nested = context.owner is None and context.destination in (Destination.WORKER, Destination.IMAGE)
-        header = Header(
-            owner=inheritance.owner if is_nested and inheritance else context.owner,
-            surroundings=around,
-            is_loaded_afresh=request.is_loaded_afresh,
-            changes_process=_may_change_process(written.pickler, survey),
-            is_durable=context.is_durable,
-            modules=sorted(survey.reach.modules) if survey and (travelling or survey.expectations) else (),
-            expectations=survey.expectations if survey else (),
-        )
-        inherited_initializer = inheritance.initializer if is_nested and inheritance else None
         classes: Roots = {skeletons.identity_of(kind): kind for kind in written.pickler.classes}
         classes.update((id(kind), kind) for kind in (survey.reach.classes if survey else ()))
-        unwatched = (*(variable.value for variable in travelling), *initializer_classes.values())
+        unwatched = (*(variable.value for variable in plan.settings), *initializer_classes.values())
         return Pickled(
-            header=header,
+            header=_header(request, written, plan)._replace(surroundings=around),
             definitions=written.pickler.collector.parts(),
             bundle=bundle.packed if bundle else b"",
-            initializer=context.initializer.spec if context.initializer else inherited_initializer,
+            initializer=context.initializer_spec(),
             inputs=written.inputs,
             members=written.members,
             module_values=[variable.value for variable in survey.stateful] if survey else [],
             shared={id(member): index for index, member in enumerate(shared)},
             classes=classes,
-            guard=_guard(watch, survey, bundle, unwatched),
+            guard=guards.guard(watch, survey.reach if survey else None, bundle, unwatched),
         )
 
     def _write(
-        self, request: Request, caller: _native.Caller | None, definitions: specs.Definitions, bound: frozenset[str]
+        self, request: Request, caller: _native.Caller | None, plan: Plan, shared: Sequence[object] = ()
     ) -> _Pass:
         inputs: list[Input] = []
 
@@ -225,11 +183,17 @@ class FunctionPickler:
             inputs.append(found := stand_in._as_input(caller, "an object that the function uses"))
             return rebuild.captured_input, (len(inputs) - 1, _by_value(found.roots or {}))
 
-        pickler = DefinitionPickler(bound, _initialized_on_workers(request.context))
-        pickler.reduce_stand_in, pickler.reduce_array = reduce_stand_in, request.context.reduce_array
-        function, roots, travelling, shared = definitions
-        pickler.dump((function, _by_value(roots), [tuple(variable) for variable in travelling], list(shared)))
-        return _Pass(pickler, inputs, states.members(pickler, with_all_cells=request.aliased is not None))
+        context, roots = request.context, request.roots or {}
+        pickler = DefinitionPickler(plan.bound_modules, _initialized_on_workers(context))
+        pickler.reduce_stand_in, pickler.reduce_array = reduce_stand_in, context.reduce_array
+        # These are the fields of `specs.Definitions`.
+        pickler.dump((_wrapped(request), _by_value(roots), list(map(tuple, plan.settings)), list(shared)))
+        members = states.members(pickler, with_all_cells=request.aliased is not None)
+
+        bundle, survey = self._bundle(pickler, context), None
+        if bundle is not None and bundle.packed and context.destination is not Destination.OWN_PROCESS:
+            survey = self._surveyor.survey(pickler, roots, bundle)
+        return _Pass(pickler, inputs, members, bundle, survey)
 
     def _bundle(self, pickler: DefinitionPickler, context: Context) -> Bundle | None:
         if context.destination is Destination.APP:
@@ -244,29 +208,6 @@ class FunctionPickler:
             self._codes.clear()
         self._codes |= new
         return gatherer.bundle((name for code in new for name in bytecode.uses(code).imports), bool(new))
-
-    def _survey(
-        self, pickler: DefinitionPickler, roots: Roots, bundle: Bundle | None, context: Context
-    ) -> _Survey | None:
-        if bundle is None or not bundle.packed or context.destination is Destination.OWN_PROCESS:
-            return None
-
-        noted = [root for key, root in (roots | pickler.roots).items() if not value_pickler.travels_by_value(key)]
-        seeds = [*noted, *map(value_pickler.model_of, pickler.functions)]
-        is_by_name = not any(reach.reads_any_attribute(function.__code__) for function in pickler.functions)
-        named = {id(value) for _, value in pickler.captured} if is_by_name else set()
-        whole = [seed for seed in noted if isinstance(seed, types.ModuleType) and id(seed) not in named]
-
-        key = (frozenset(map(id, seeds)), frozenset(map(id, whole)), bundle, len(sys.modules))
-        survey = self._surveys.get(key)
-        if survey is None or not survey.reach.watch.is_unchanged():
-            found = Reach(seeds, whole, bundle.unimported_code)
-            stateful = [variable for variable in found.unchanged if states.has_state(variable.value)]
-            survey = _Survey(found, settings.sort_out(found.changed), settings.expectations(found.unchanged), stateful)
-            if len(self._surveys) >= _KEPT_REACHES:
-                self._surveys.clear()
-            self._surveys[key] = survey
-        return survey
 
     def _capture(self, context: Context) -> tuple[_native.Watch, Surroundings]:
         key = (context.destination, context.cluster, context.env)
@@ -286,7 +227,7 @@ class FunctionPickler:
                 parent = Surroundings(env=parent.env)
             found = surroundings.capture(context.env, context.cluster if is_on_host else None, parent or None, probes)
 
-        if len(self._surroundings) >= _KEPT_REACHES:
+        if len(self._surroundings) >= _KEPT_SURROUNDINGS:
             self._surroundings.clear()
         known = self._surroundings[key] = (probes.watch(), found)
         return known
@@ -313,10 +254,18 @@ def _wrapped(request: Request) -> object:
     return specs.Rebound(request.function, request.places) if request.places else request.function
 
 
-def _may_change_process(pickler: DefinitionPickler, survey: _Survey | None) -> bool:
-    if survey is not None:
-        return not _PROCESS_CHANGES.isdisjoint(survey.reach.names)
-    return any(not _PROCESS_CHANGES.isdisjoint(bytecode.uses(each.__code__).names) for each in pickler.functions)
+def _header(request: Request, written: _Pass, plan: Plan) -> Header:
+    survey, inherited = written.survey, request.context.inherited()
+    codes = (function.__code__ for function in written.pickler.functions)
+    names = [survey.reach.names] if survey else [bytecode.uses(code).names for code in codes]
+    return Header(
+        owner=inherited.owner if inherited else request.context.owner,
+        is_loaded_afresh=request.is_loaded_afresh,
+        changes_process=not all(map(_PROCESS_CHANGES.isdisjoint, names)),
+        is_durable=request.context.is_durable,
+        modules=sorted(survey.reach.modules) if survey and (plan.settings or survey.expectations) else (),
+        expectations=survey.expectations if survey else (),
+    )
 
 
 def _by_value(roots: Roots) -> Roots:
@@ -329,58 +278,11 @@ def _initialized_on_workers(context: Context) -> Callable[[dict[str, Any], str],
         assigned = context.initializer.assigned
         return lambda variables, name: (namespace_key(variables), name) in assigned
 
-    inherited = contexts.inheritance if context.owner is None else None
+    inherited = context.inherited()
     initialized = (inherited and inherited.initialized) or {}
     if not initialized:
         return lambda *_: False
     return lambda variables, name: initialized.get(namespace_key(variables), {}).get(name, ...) is variables[name]
-
-
-def _settings_for(
-    written: _Pass, survey: _Survey, aliased: frozenset[int], so_far: list[Variable]
-) -> tuple[list[Variable], frozenset[str]]:
-    """The variables of local modules that have to travel, and the modules whose functions must not bring a copy."""
-    wanted = {variable[:2]: variable for variable in (*so_far, *survey.settings.travelling)}
-
-    # An object that both the call and a module hold has to be one object on the worker too.
-    addresses = aliased.union(map(id, written.members))
-    for variable in survey.stateful:
-        if id(variable.value) in addresses and variable[:2] not in wanted and settings.can_travel(variable):
-            wanted[variable[:2]] = variable
-
-    # So does a global that both a copy and its module have, if the call may assign it.
-    bound = set()
-    for module, names in written.pickler.copied.items():
-        if module in survey.reach.modules and not names.isdisjoint(survey.reach.assigned):
-            read = [
-                variable
-                for variable in (*survey.reach.changed, *survey.reach.unchanged)
-                if variable.module == module and len(variable.path) == 1 and variable.path[0] in names
-            ]
-            if all(map(settings.can_travel, read)):
-                bound.add(module)
-                wanted.update((variable[:2], variable) for variable in read)
-    return list(wanted.values()), frozenset(bound)
-
-
-def _guard(
-    watch: _native.Watch, survey: _Survey | None, bundle: Bundle | None, unwatched: tuple[object, ...]
-) -> Guard | None:
-    """`unwatched` has what travels and is in neither the function's fingerprint nor a watch."""
-    checks: list[Callable[[], bool]] = []
-    if unwatched:
-        found = _native.fingerprint(unwatched)
-        if found is None:
-            return None
-        checks.append(lambda: (_native.fingerprint(unwatched) or (None,))[0] == found[0])
-
-    if survey is not None and bundle is not None and contexts.inheritance is None:
-        packages = {module.partition(".")[0] for module in survey.reach.modules}
-        if survey.reach.imports_lazily or not packages.isdisjoint(bundle.contents.data):
-            checks.append(lambda: gatherer.is_current(bundle))
-
-    check = (lambda: all(map(operator.call, checks))) if len(checks) > 1 else next(iter(checks), None)
-    return Guard([watch, survey.reach.watch] if survey and survey.reach.probes else [watch], check)
 
 
 _inherited_bundles: dict[int, Bundle] = {}
@@ -402,9 +304,6 @@ def _replayed_streams(pickler: DefinitionPickler) -> Iterable[str]:
                 f"a task uses the program's random generator {name!r}. Each worker gets a copy of it, so they all draw "
                 "the same numbers. Pass each task a seed or a generator of its own, or make one inside the task"
             )
-
-
-_METHODS = (types.MethodType, types.BuiltinFunctionType)
 
 
 def _depth_of_own_frames() -> int:

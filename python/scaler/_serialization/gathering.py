@@ -106,7 +106,7 @@ class Gatherer:
 
     def _gather(self) -> Contents:
         self._stamps = {}
-        script = _read(naming.variables_of(sys.modules.get("__main__")).get("__file__") or "")
+        script = imports.read_file(naming.variables_of(sys.modules.get("__main__")).get("__file__") or "")
         names = {name for name in self._records if "." not in name} | self._imports | self._imports_in(script or b"")
         unvisited = sorted(names)
         contents = Contents({}, {})
@@ -168,7 +168,11 @@ class Gatherer:
 
     def _text(self, path: str) -> bytes | None:
         stamp = self._stamps[path] = Stamp.of(path)
-        if stamp is not None and self._texts.get(path, (None,))[0] != stamp and (text := _read(path)) is not None:
+        if (
+            stamp is not None
+            and self._texts.get(path, (None,))[0] != stamp
+            and (text := imports.read_file(path)) is not None
+        ):
             self._texts[path] = (stamp, text)
         return self._texts[path][1] if stamp is not None and path in self._texts else None
 
@@ -181,14 +185,6 @@ class Gatherer:
 
 
 gatherer = Gatherer()
-
-
-def _read(path: str) -> bytes | None:
-    try:
-        with open(path, "rb") as file:
-            return file.read()
-    except OSError:
-        return None
 
 
 def _local_spec(name: str) -> ModuleSpec | None:

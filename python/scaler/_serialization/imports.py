@@ -58,7 +58,7 @@ def record_of(module: object) -> Record | None:
     if record is not None or not naming.is_local_spec(spec) or not isinstance(module, types.ModuleType):
         return record
 
-    source = _read(spec.origin) if spec.has_location else None
+    source = read_file(spec.origin) if spec.has_location else None
     record = Record(source, is_checked=False, may_be_edited=spec.has_location and not _predates_process(spec.origin))
     setattr(spec, RECORD_ATTRIBUTE, record)
     if not getattr(spec, "_initializing", False):
@@ -126,7 +126,7 @@ class _Loader(SourceFileLoader):
 
         earlier = naming.variables_of(module).copy()
         is_reload = "__builtins__" in earlier
-        with recording(module, _read(self.path), is_checked=not is_reload and not self._may_run_stale_code(module)):
+        with recording(module, read_file(self.path), is_checked=not is_reload and not self._may_run_stale_code(module)):
             super().exec_module(module)
         doubts.note_import(module, earlier if is_reload else None)
 
@@ -142,14 +142,14 @@ class _Loader(SourceFileLoader):
 def _predates_process(path: str) -> bool:
     """False if that cannot be told."""
     try:
-        ticks = int((_read("/proc/self/stat") or b"").rpartition(b")")[2].split()[19])
+        ticks = int((read_file("/proc/self/stat") or b"").rpartition(b")")[2].split()[19])
         age = time.clock_gettime(time.CLOCK_BOOTTIME) - ticks / os.sysconf("SC_CLK_TCK")
         return os.stat(path).st_ctime < time.time() - age - _CLOCK_MARGIN_SECONDS
     except (AttributeError, IndexError, OSError, ValueError):
         return False
 
 
-def _read(path: str) -> bytes | None:
+def read_file(path: str) -> bytes | None:
     try:
         with open(path, "rb") as file:
             return file.read()

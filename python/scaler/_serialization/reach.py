@@ -27,12 +27,12 @@ class Variable(NamedTuple):
     path: Path
     value: object
 
+    @property
+    def place(self) -> tuple[str, Path]:
+        return self.module, self.path
+
     def __str__(self) -> str:
         return ".".join((self.module, *(f"__closure__[{key}]" if isinstance(key, int) else key for key in self.path)))
-
-
-def reads_any_attribute(code: types.CodeType) -> bool:
-    return not _READS_ANY_ATTRIBUTE.isdisjoint(bytecode.uses(code).names)
 
 
 def _is_part(module: str, imported: str) -> bool:
@@ -130,11 +130,14 @@ class Reach:
         own = self._module(naming.module_of(variables), is_imported=False)
         if own is not None:
             own.is_read_whole |= not _READS_ANY_GLOBAL.isdisjoint(uses.globals)
-        if reads_any_attribute(code):
-            held = (value for cell in function.__closure__ or () for value in anatomy.content_of(cell))
-            for value in (*map(variables.get, uses.globals), *held, *map(sys.modules.get, uses.imports)):
-                if isinstance(value, types.ModuleType):
-                    self._read_whole(value)
+        cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
+        held = {name: value for name, cell in cells for value in anatomy.content_of(cell)}
+        whole = [held.get(name, variables.get(name)) for name in uses.used_whole]
+        if not _READS_ANY_ATTRIBUTE.isdisjoint(uses.names):
+            whole += map(sys.modules.get, uses.imports)
+        for value in whole:
+            if isinstance(value, types.ModuleType):
+                self._read_whole(value)
 
     def _visit_code(self, code: types.CodeType) -> None:
         uses = bytecode.uses(code)

@@ -9,7 +9,8 @@ from scaler import _native
 from scaler._serialization import frames, specs, states
 from scaler._serialization.contexts import Context
 from scaler._serialization.frames import Part
-from scaler._serialization.functions import FunctionPickler, Guard, Pickled, Request
+from scaler._serialization.functions import FunctionPickler, Pickled, Request
+from scaler._serialization.guards import Guard
 from scaler._serialization.scope import Roots
 from scaler._serialization.signatures import name_of, required_by
 from scaler._serialization.specs import Place

@@ -14,10 +14,11 @@ from scaler._errors import InvalidError
 from scaler._future import ScalerFuture
 from scaler._options import Checked
 from scaler._serialization import RUNTIME, calls, signatures, specs, states
-from scaler._serialization.calls import Written
+from scaler._serialization.arguments import Written, by_value
 from scaler._serialization.contexts import Context
-from scaler._serialization.functions import Blobs, Guard
+from scaler._serialization.functions import Blobs
 from scaler._serialization.functions import Request as PickleRequest
+from scaler._serialization.guards import Guard
 from scaler._serialization.scope import Roots
 from scaler._state import values
 from scaler._state.clusters import warn_if_in_memory
@@ -66,9 +67,9 @@ def prepare(
         function, whole = operator.call, _whole((function, *args), kwargs)
 
     context = caller.context._replace(serializer=None, is_durable=True)
-    by_value = calls.by_value(caller, f"an object in the arguments of {name}", takes_futures=True)
+    reduce_stand_in = by_value(caller, f"an object in the arguments of {name}", takes_futures=True)
     with values.explaining(f"the arguments of {name}"):
-        written = Written(whole, by_value)
+        written = Written(whole, reduce_stand_in)
     known = _code_of(caller, context, function, written.roots)
 
     aliased = written.among(known.addresses)
@@ -76,7 +77,7 @@ def prepare(
         known = _pickled(
             caller, PickleRequest(function, context, written.roots, is_loaded_afresh=True, aliased=aliased)
         )
-        written = Written(whole, by_value, known.shared)
+        written = Written(whole, reduce_stand_in, known.shared)
     return known.code._replace(name=name), values.joined(written.parts, f"the arguments of {name}", REQUEST_BYTES)
 
 
@@ -110,8 +111,8 @@ def code_of_invoker(invoker: Any) -> Code:
 
 def pack_whole(code: Code, args: tuple[Any, ...], kwargs: Mapping[str, Any], caller: _native.Caller) -> bytes:
     """The arguments, with all of the definitions that they need."""
-    by_value = calls.by_value(caller, f"an object in the arguments of {code.name}", takes_futures=True)
-    return values.dumps(_whole(args, kwargs), f"the arguments of {code.name}", REQUEST_BYTES, by_value)
+    reduce_stand_in = by_value(caller, f"an object in the arguments of {code.name}", takes_futures=True)
+    return values.dumps(_whole(args, kwargs), f"the arguments of {code.name}", REQUEST_BYTES, reduce_stand_in)
 
 
 def _whole(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> object:

@@ -1,0 +1,83 @@
+"""Decides what has to travel of the local modules that a call can reach."""
+
+from __future__ import annotations
+
+import sys
+import types
+from typing import NamedTuple
+
+from scaler._serialization import bytecode, settings, states, value_pickler
+from scaler._serialization.baselines import Path
+from scaler._serialization.definition_pickler import DefinitionPickler
+from scaler._serialization.gathering import Bundle
+from scaler._serialization.reach import Reach, Variable
+from scaler._serialization.scope import Roots
+
+# Past this many, the cache is emptied.
+_KEPT_SURVEYS = 256
+
+
+class Plan(NamedTuple):
+    """What to pickle along with a function."""
+
+    settings: tuple[Variable, ...] = ()
+    # The modules whose functions use the worker's import of the module, where others bring a copy of its globals.
+    bound_modules: frozenset[str] = frozenset()
+
+    def covers(self, other: Plan) -> bool:
+        """Of a plan that was made from this one."""
+        return len(self.settings) == len(other.settings) and self.bound_modules == other.bound_modules
+
+
+class Survey:
+    """What follows from a `Reach`, for as long as that holds."""
+
+    def __init__(self, reach: Reach) -> None:
+        self.reach = reach
+        self.settings = settings.sort_out(reach.changed)
+        self.expectations: list[tuple[str, Path, str]] = settings.expectations(reach.unchanged)
+        self.stateful = [variable for variable in reach.unchanged if states.has_state(variable.value)]
+
+    def extend(self, plan: Plan, addresses: frozenset[int], copied: dict[str, set[str]]) -> Plan:
+        """`addresses` are of the objects that the call holds, and `copied` has the globals that it has copies of."""
+        wanted = {variable.place: variable for variable in (*plan.settings, *self.settings.travelling)}
+
+        # An object that both the call and a module hold has to be one object on the worker too.
+        for variable in self.stateful:
+            if id(variable.value) in addresses and variable.place not in wanted and settings.can_travel(variable):
+                wanted[variable.place] = variable
+
+        # So does a global that both a copy and its module have, if the call may assign it.
+        bound = set(plan.bound_modules)
+        for module, names in copied.items():
+            if module in self.reach.modules and not names.isdisjoint(self.reach.assigned):
+                places = {(module, (name,)) for name in names}
+                read = [found for found in (*self.reach.changed, *self.reach.unchanged) if found.place in places]
+                if all(map(settings.can_travel, read)):
+                    bound.add(module)
+                    wanted.update((variable.place, variable) for variable in read)
+        return Plan(tuple(wanted.values()), frozenset(bound))
+
+
+class Surveyor:
+    def __init__(self) -> None:
+        self._surveys: dict[object, Survey] = {}
+
+    def survey(self, pickler: DefinitionPickler, roots: Roots, bundle: Bundle) -> Survey:
+        """Of what the pickler has written, and the roots of the call's arguments."""
+        noted = [root for key, root in (roots | pickler.roots).items() if not value_pickler.travels_by_value(key)]
+        seeds = [*noted, *map(value_pickler.model_of, pickler.functions)]
+
+        # Of a module that functions only take attributes from, those alone count.
+        used_whole = {name for function in pickler.functions for name in bytecode.uses(function.__code__).used_whole}
+        by_name = {id(value) for name, value in pickler.captured if name not in used_whole}
+        by_name -= {id(value) for name, value in pickler.captured if name in used_whole} | roots.keys()
+        whole = [seed for seed in noted if isinstance(seed, types.ModuleType) and id(seed) not in by_name]
+
+        key = (frozenset(map(id, seeds)), frozenset(map(id, whole)), bundle, len(sys.modules))
+        found = self._surveys.get(key)
+        if found is None or not found.reach.watch.is_unchanged():
+            if len(self._surveys) >= _KEPT_SURVEYS:
+                self._surveys.clear()
+            found = self._surveys[key] = Survey(Reach(seeds, whole, bundle.unimported_code))
+        return found
