@@ -128,6 +128,66 @@ def test_a_module_that_set_itself_up_in_the_program_does_so_again_on_the_worker(
     assert len(programs.warnings("import lazy; lazy.use(); assert call(lazy.use) is False", {"lazy.py": module})) == 2
 
 
+def test_work_that_a_module_does_once_is_done_on_the_worker_too(programs):
+    module = """
+        import mimetypes, types
+        ready, _done, _state, _cache = False, set(), types.SimpleNamespace(ready=False), {}
+        def add(suffix): mimetypes.add_type("a/b", suffix)
+        def guess():
+            global ready
+            if not ready:
+                add(".flag"); ready = True
+            if ".set" not in _done:
+                add(".set"); _done.add(".set")
+            if not _state.ready:
+                add(".attribute"); _state.ready = True
+            return [mimetypes.guess_type(f"x.{name}") for name in ("flag", "set", "attribute")]
+    """
+    texts = programs.warnings("import once; once.guess(); agrees(once.guess)", {"once.py": module})
+    assert sorted(text.split()[0] for text in texts) == ["once._done", "once._state.ready", "once.ready"]
+
+
+def test_only_the_items_that_the_program_has_changed_replace_the_workers(programs):
+    source = """
+        import pricing
+        def start(): pricing.LIMITS["connection"] = pricing.model.connection = "open"
+        def look(): return pricing.LIMITS, vars(pricing.model)
+        own = scaler.Client(initializer=start)
+        for pricing.LIMITS["high"] in (2, 3):
+            pricing.model.depth = 5
+            assert own.submit(look).result() == tuple(each | {"connection": "open"} for each in look())
+        del pricing.LIMITS["low"]
+        agrees(look)
+    """
+    programs.hold(source, FILES)
+
+
+def test_a_function_from_an_earlier_task_has_the_settings_too(programs):
+    source = """
+        import pricing
+        found = client.submit(lambda: pricing.price)
+        pricing.RATE = 2
+        assert call(lambda price: price(), found) == pricing.price()
+    """
+    programs.hold(source, FILES)
+
+
+def test_modules_are_imported_in_the_programs_order(programs):
+    files = {
+        "first.py": "BASE = 1\nimport second\ndef total(): return second.value()",
+        "second.py": "import first\nBASE = first.BASE\nfrom first import BASE\ndef value(): return first.BASE",
+        "plugins.py": "class Base: pass",
+        "plugin.py": "import plugins\nclass Fast(plugins.Base): pass",
+    }
+    source = """
+        import first, second, plugin, plugins
+        class Own(plugins.Base): pass
+        agrees(second.value)
+        agrees(lambda: [kind.__name__ for kind in plugins.Base.__subclasses__()])
+    """
+    programs.hold(source, files)
+
+
 def test_an_import_that_gives_the_worker_another_value_draws_a_warning(programs):
     files = {"settings.py": "import os\nMODE, OTHER = os.environ.get('MODE'), os.getpid()\ndef mode(): return MODE"}
     (text,) = programs.warnings("import settings; call(settings.mode); call(lambda: settings.MODE)", files, MODE="fast")
@@ -211,6 +271,17 @@ def test_a_packages_data_reaches_another_machine_and_is_removed_there(elsewhere,
     elsewhere.manager.process.terminate()
     elsewhere.manager.exit_status()
     assert os.listdir(tmp_path / "scratch") == []
+
+
+def test_a_tasks_own_processes_find_local_modules_on_another_machine(elsewhere):
+    source = """
+        import multiprocessing, pricing
+        def task():
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                return pool.apply(pricing.helper)
+        assert call(task) == 1
+    """
+    elsewhere.hold(source, FILES)
 
 
 def test_data_past_the_limit_draws_a_warning_on_another_machine(elsewhere):

@@ -291,3 +291,46 @@ def test_globals_that_only_a_string_names(programs):
         del RATE
         agrees(lambda: globals().get("RATE"))
     """)
+
+
+def test_classes_with_their_own_new_or_getattr(programs):
+    programs.hold("""
+        class Only:
+            _instance = None
+            def __new__(cls):
+                cls._instance = cls._instance or super().__new__(cls)
+                return cls._instance
+        class Counted:
+            made = 0
+            def __new__(cls):
+                cls.made += 1
+                return super().__new__(cls)
+        class Proxy:
+            def __init__(self, target): self.target = target
+            def __getattr__(self, name): return getattr(self.target, name)
+        def rename():
+            Only().name = "task"
+            return Only()
+
+        agrees(lambda only, _: (only is Only(), Counted.made), Only(), Counted())
+        assert call(lambda: Only()) is Only()
+        Only().name = "program"
+        assert (call(rename).name, Only().name) == ("task", "program")
+        agrees(lambda proxy: proxy.upper(), Proxy("a"))
+    """)
+
+
+def test_subclasses_and_registrations_with_abstract_classes(programs):
+    programs.hold("""
+        import collections.abc
+        class Plugin: pass
+        class Row: pass
+        collections.abc.Sequence.register(Row)
+        def names(): return [kind.__name__ for kind in Plugin.__subclasses__()]
+
+        agrees(lambda row: isinstance(row, collections.abc.Sequence), Row())
+        class First(Plugin): pass
+        agrees(names)
+        class Second(Plugin): pass
+        agrees(names)
+    """)

@@ -58,6 +58,26 @@ def test_the_programs_decimal_context_travels(client):
             assert client.submit(third).result() == third()
 
 
+def test_the_programs_traps_and_recursion_limit_travel(programs):
+    programs.hold("""
+        import decimal, sys
+        def look(): return decimal.getcontext().traps[decimal.Inexact], sys.getrecursionlimit()
+        agrees(look)
+        decimal.getcontext().traps[decimal.Inexact] = True
+        agrees(look)
+        sys.setrecursionlimit(5000)
+        agrees(look)
+    """)
+
+
+def test_a_nested_task_has_its_parents_variables(lone):
+    def parent():
+        os.environ["BOOK"] = "parent"
+        return scaler.Client().submit(os.getenv, "BOOK").result()
+
+    assert lone.submit(parent).result() == "parent"
+
+
 def test_a_task_does_not_move_the_next_one(lone):
     def meddle(_):
         before = os.getcwd(), decimal.getcontext().prec
@@ -76,6 +96,7 @@ def test_one_clients_changes_to_the_process_do_not_reach_another(one_worker):
             "recursion": sys.getrecursionlimit(),
             "filter": any(action == "error" and kind is Warning for action, _, kind, *_ in warnings.filters),
             "logging": logging.root.level,
+            "handlers": len(logging.getLogger("pricing.books").handlers),
             "context": [variable.name for variable in contextvars.copy_context() if variable.name == "mine"],
             "umask": os.umask(0o022),
         }
@@ -86,6 +107,7 @@ def test_one_clients_changes_to_the_process_do_not_reach_another(one_worker):
         sys.setrecursionlimit(5000)
         warnings.simplefilter("error")
         logging.root.setLevel(logging.DEBUG)
+        logging.getLogger("pricing.books").addHandler(logging.NullHandler())
         contextvars.ContextVar("mine").set(1)
         os.umask(0o077)
         random.seed(0)
@@ -181,6 +203,24 @@ def test_an_initializer_sets_each_worker_up_once_for_its_client(programs):
         assert own.submit(look).result() == expected
     """
     programs.hold(source, {"state.py": "name = None"})
+
+
+def test_what_an_initializer_leaves_alone_still_follows_the_program(programs):
+    programs.hold("""
+        import threading
+        count, STATE = 0, {"a": 0, "b": 0}
+        class Store:
+            lock = None
+        def start():
+            global count
+            count, STATE["a"], Store.lock = 0, 1, threading.Lock()
+        def look(): return count, STATE, Store.lock.locked()
+
+        own = scaler.Client(initializer=start)
+        STATE["b"] = 2
+        for task in (look, lambda: scaler.Client().submit(look).result()):
+            assert own.submit(task).result() == (0, {"a": 1, "b": 2}, False)
+    """)
 
 
 def test_a_failing_initializer_fails_the_task_and_is_tried_again(one_worker, tmp_path):

@@ -16,7 +16,7 @@ from typing import Any
 
 from scaler import _connection, _native
 from scaler._errors import SchedulerError
-from scaler._serialization.surroundings import OwnCluster, current_directory
+from scaler._serialization.surroundings import OwnCluster, current_directory, raw_variables
 
 _COMMAND = "scaler_scheduler"
 _STOP_SECONDS = 5
@@ -28,7 +28,7 @@ class Embedded:
     def __init__(self, label: str, sections: Mapping[str, Mapping[str, object]], tls_ca: str | None) -> None:
         if sys.platform != "linux":
             raise SchedulerError("a cluster runs only on Linux; start one there, and give Client its address")
-        variables = dict(os.environ)
+        variables = dict(raw_variables())
         ours, theirs = socket.socketpair()
         with theirs:
             # In a session of its own, it is spared the Ctrl-C that interrupts a wait in a notebook.

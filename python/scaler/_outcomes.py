@@ -59,7 +59,8 @@ def failure(ending: str, data: Any, text: str) -> Failure:
     except Exception as cause:
         summary = text.rstrip().rpartition("\n")[2]
         error = _errors.TaskExceptionNotSerializableError(f"{summary} (it could not be loaded here: {cause})")
-    error.__cause__ = RemoteTraceback(text.rstrip())
+    # Its class may be a frozen one.
+    object.__setattr__(error, "__cause__", RemoteTraceback(text.rstrip()))
     return Failure(error)
 
 

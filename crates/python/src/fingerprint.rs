@@ -18,9 +18,11 @@ use rustc_hash::FxHashMap;
 use crate::{plain, python};
 
 /// How many values a fingerprint may cover.
-const BUDGET: u32 = 200_000;
+const BUDGET: u32 = 1_000_000;
 /// What a value that Python has to take apart counts as.
-const SLOW_VALUE: u32 = 50;
+const SLOW_VALUE: u32 = 500;
+/// In a longer container, the items are taken to be alike.
+const LONG_CONTAINER: u32 = 1000;
 /// A longer fingerprint is replaced by its digest.
 const KEY_BYTES: usize = 1024;
 /// Up to this many objects, searching a list is quicker than keeping a table.
@@ -234,7 +236,15 @@ impl<'a, 'py> Walk<'a, 'py> {
         let length = u32::try_from(container.len().ok()?).ok().filter(|length| *length <= self.budget)?;
         self.key.push(b'(');
         self.key.extend((container.get_type_ptr() as usize).to_ne_bytes().into_iter().chain(length.to_ne_bytes()));
-        container.try_iter().ok()?.try_for_each(|item| self.value(&item.ok()?))
+        for (index, item) in (1..).zip(container.try_iter().ok()?) {
+            let before = self.budget;
+            self.value(&item.ok()?)?;
+            // The first item may have brought its class. If the rest are like the second, the budget cannot last.
+            if index == 2 && length > LONG_CONTAINER && (before - self.budget).saturating_mul(length) > BUDGET {
+                return None;
+            }
+        }
+        Some(())
     }
 
     fn entries(

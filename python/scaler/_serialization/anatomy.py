@@ -70,6 +70,15 @@ def can_keep_state(function: types.FunctionType) -> bool:
     return any(value is function for cell in function.__closure__ or () for value in content_of(cell))
 
 
+def assigned_globals(function: Any) -> list[tuple[dict[str, Any], str]]:
+    """Those that its own code assigns, each with the dict that holds it."""
+    while type(function) is functools.partial:
+        function = function.func
+    if type(function) is not types.FunctionType:
+        return []
+    return [(function.__globals__, name) for name in bytecode.uses(function.__code__).assigned_globals]
+
+
 def is_dispatcher(function: types.FunctionType) -> bool:
     """Whether `functools.singledispatch` made it."""
     return function.__code__ is _DISPATCHER.__code__ and "registry" in vars(function)  # type: ignore[attr-defined]
@@ -131,11 +140,27 @@ def annotation_globals(kind: type) -> Iterator[tuple[str, object]]:
     if kind.__module__ != "__main__":
         return
     variables = naming.variables_of(sys.modules["__main__"])
-    texts = (getattr(annotation, "__forward_arg__", annotation) for annotation in annotations_of(kind).values())
-    for name in sorted({name for text in texts if isinstance(text, str) for name in bytecode.identifiers_in(text)}):
+    texts = (text for annotation in annotations_of(kind).values() for text in _texts_in(annotation))
+    for name in sorted({name for text in texts for name in bytecode.identifiers_in(text)}):
         value = variables.get(name)
         if isinstance(value, type | types.ModuleType) or type(value).__module__ in ("typing", "types"):
             yield name, value
+
+
+def _texts_in(annotation: object) -> Iterator[str]:
+    text = getattr(annotation, "__forward_arg__", annotation)
+    if isinstance(text, str):
+        yield text
+    elif not isinstance(annotation, type) and isinstance(arguments := getattr(annotation, "__args__", None), tuple):
+        for argument in arguments:
+            yield from _texts_in(argument)
+
+
+def standard_abstract_bases(kind: type) -> list[abc.ABCMeta]:
+    """Those of the standard library that it has been registered with."""
+    modules = filter(None, map(sys.modules.get, ("_collections_abc", "numbers")))
+    candidates = (value for module in modules for value in vars(module).values() if isinstance(value, abc.ABCMeta))
+    return [base for base in candidates if any(kind is found for found in virtual_subclasses(base))]
 
 
 def generic_origin(kind: type) -> tuple[type, tuple[object, ...]] | None:

@@ -66,18 +66,16 @@ class Written:
         return held(self._pickler, addresses)
 
     def shares_state_with(self, other: Written) -> bool:
-        held = self._containers if self._pickler is None else self._pickler.memo.copy()
-        if not held:
-            return False
-        if other._pickler is None:
-            return bool(other.among(frozenset(held)))
-        memo: dict[int, tuple[int, object]] = other._pickler.memo.copy()
-        common = (memo[address][1] for address in other.among(frozenset(held)))
-        return self.assigns_cells or other.assigns_cells or any(map(states.has_state, common))
+        own = frozenset(self._containers if self._pickler is None else map(id, self._pickler.written()))
+        common = other.among(own)
+        if not common or other._pickler is None:
+            return bool(common)
+        objects = (value for value in other._pickler.written() if id(value) in common)
+        return self.assigns_cells or other.assigns_cells or any(map(states.has_state, objects))
 
 
 def held(pickler: ValuePickler, addresses: frozenset[int]) -> frozenset[int]:
-    found = addresses.intersection(pickler.memo.copy())
+    found = addresses.intersection(map(id, pickler.written()))
     return found and found.difference(map(id, pickler.roots.values()))
 
 

@@ -14,10 +14,10 @@ from typing import Any
 
 from scaler._serialization import anatomy, naming
 from scaler._serialization.scope import delete_class_attribute, set_class_attribute
-from scaler._serialization.snapshots import Probes, Snapshot
+from scaler._serialization.snapshots import ABSENT, Probes, Snapshot, items_of
 
-# The name of a variable or an attribute, or a position in a closure.
-Key = str | int
+# The name of a variable or an attribute, a position in a closure, or a dict's key.
+Key = Any
 Path = tuple[Key, ...]
 
 _FUNCTION_PARTS = ("__code__", "__defaults__", "__kwdefaults__")
@@ -30,16 +30,14 @@ _WRAPPER_PARTS: dict[type, tuple[str, ...]] = {
 }
 
 
-class ABSENT:
-    """Stands for the value of an entry that has none."""
-
-
 def entries_of(holder: Any) -> dict[Key, Any]:
     kind = type(holder)
     if kind in _WRAPPER_PARTS:
         return {name: getattr(holder, name) for name in _WRAPPER_PARTS[kind]}
     if kind is types.FunctionType:
         return _entries_of_function(holder)
+    if (items := items_of(holder)) is not None:
+        return items
     variables = vars(holder) if isinstance(holder, type) else naming.variables_of(holder)
     return {name: value for name, value in list(variables.items()) if is_entry(holder, name, value)}
 
@@ -71,6 +69,9 @@ def _entries_of_function(function: types.FunctionType) -> dict[Key, Any]:
 
 
 def assign(holder: Any, key: Key, value: Any) -> None:
+    if (items := items_of(holder)) is not None:
+        items.pop(key, None) if value is ABSENT else items.update({key: value})
+        return
     if isinstance(key, int):
         holder, key = holder.__closure__[key], "cell_contents"
 

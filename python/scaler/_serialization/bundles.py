@@ -40,6 +40,7 @@ class Data(NamedTuple):
     files: dict[str, bytes] | None
     # Of a few of the package's files, for a worker to tell whether it sees this very directory.
     stamps: dict[str, tuple[int, ...]]
+    executables: tuple[str, ...] = ()
 
 
 class Contents(NamedTuple):

@@ -15,11 +15,13 @@ _GLOBAL_USES = _GLOBAL_WRITES | {"LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_
 _CELL_WRITES = frozenset({"STORE_DEREF", "DELETE_DEREF"})
 _ATTRIBUTE_WRITES = frozenset({"STORE_ATTR", "DELETE_ATTR"})
 _LOADS = frozenset({"LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF"})
-_ATTRIBUTE_USES = _ATTRIBUTE_WRITES | {"LOAD_ATTR", "LOAD_METHOD"}
+_ATTRIBUTE_LOADS = frozenset({"LOAD_ATTR", "LOAD_METHOD"})
+_ATTRIBUTE_USES = _ATTRIBUTE_WRITES | _ATTRIBUTE_LOADS
+_ADDING_METHODS = frozenset({"add", "append"})
 # Not an operation of Python's: a load that no named attribute follows.
 _USE_WHOLE = "USE_WHOLE"
 _TELLING_OPCODES = frozenset(
-    map(opcode.opmap.get, (*_GLOBAL_USES, *_LOADS, *_CELL_WRITES, *_ATTRIBUTE_WRITES, "IMPORT_NAME"))
+    map(opcode.opmap.get, (*_GLOBAL_USES, *_LOADS, *_CELL_WRITES, *_ATTRIBUTE_USES, "IMPORT_NAME"))
 )
 # Code that uses one of these may read a global that only its strings name.
 _READS_GLOBALS_BY_TEXT = frozenset({"eval", "exec", "globals", "__main__", "__globals__"})
@@ -38,6 +40,9 @@ class Uses(NamedTuple):
     assigned_cells: tuple[int, ...]
     # The globals and variables of its closure of which it uses more than an attribute that it names.
     used_whole: frozenset[str]
+    # The variables and attributes that it may change, and of those, the ones that it may test first.
+    written: frozenset[str]
+    guarded: frozenset[str]
     imports: frozenset[str]
     # Every global, attribute and imported name, and every string that could be one.
     names: frozenset[str]
@@ -87,7 +92,15 @@ def _analyse(code: types.CodeType) -> Uses:
     used.discard("__builtins__")
 
     assigned = operands(_CELL_WRITES)
+    read = operands(_LOADS | _ATTRIBUTE_LOADS)
+    written = operands(_GLOBAL_WRITES | _ATTRIBUTE_WRITES | _CELL_WRITES)
+    steps = {opcode.opname[number] for each in codes for number in each.co_code[::2]}
+    if "STORE_SUBSCR" in steps or not _ADDING_METHODS.isdisjoint(names):
+        written |= read
+    has_branch = any("JUMP" in step and "IF" in step for step in steps)
     return Uses(
+        written=written,
+        guarded=written & read if has_branch else frozenset(),
         globals=tuple(sorted(used)),
         assigned_globals=operands(_GLOBAL_WRITES),
         assigned_attributes=operands(_ATTRIBUTE_WRITES),

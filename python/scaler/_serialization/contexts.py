@@ -69,8 +69,8 @@ class Inheritance(NamedTuple):
     bundle: bytes
     initializer: bytes | None = None
     surroundings: Surroundings | None = None
-    # The globals that the initializer has set up, by the key of their module's copy. Each worker makes its own.
-    initialized: Mapping[str, Mapping[str, Any]] | None = None
+    # What the initializer has set up, by class or by the key of a module's copy. Each worker makes its own.
+    initialized: Mapping[object, Mapping[str, Any]] | None = None
 
 
 # In a worker, that of the running task.

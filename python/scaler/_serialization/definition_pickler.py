@@ -6,6 +6,7 @@ gets its methods before anything else that they mention is loaded, since that ma
 
 from __future__ import annotations
 
+import abc
 import enum
 import sys
 import types
@@ -55,7 +56,7 @@ class DefinitionPickler(ValuePickler):
     def __init__(
         self,
         bound_modules: Container[str] = (),
-        stays_behind: Callable[[dict[str, Any], str], bool] = lambda *_: False,
+        stays_behind: Callable[[dict[str, Any] | type, str], bool] = lambda *_: False,
     ) -> None:
         """A function of one of the `bound_modules` uses that module's globals, where others bring a copy of them."""
         super().__init__()
@@ -106,7 +107,15 @@ class DefinitionPickler(ValuePickler):
         return _filled_by(rebuild.function, arguments, self._fill(list(self._assignments_of_function(function))))
 
     def decorated_function_by_value(self, function: Any) -> Reduction:
-        return reducers.cached_function(function) if type(function) is reducers.CACHED_FUNCTION else NotImplemented
+        if type(function) is reducers.CACHED_FUNCTION:
+            return reducers.cached_function(function)
+        if isinstance(function.__reduce_ex__(5), str):  # No worker has it under that name.
+            return rebuild.blank, (type(function), object, ()), vars(function), None, None, rebuild.set_own_attributes
+        return NotImplemented
+
+    def skips_constructor(self, value: object, reduction: tuple[Any, ...]) -> bool:
+        """The class's own attributes, which its `__new__` may read, can hold the very instance."""
+        return True
 
     def cell(self, cell: types.CellType) -> Reduction:
         return rebuild.cell, ()
@@ -191,7 +200,9 @@ class DefinitionPickler(ValuePickler):
             return rebuild.nothing, ()
 
         attributes = anatomy.class_attributes(kind)
-        assignments = [_Assignment(kind, name, value) for name, value in attributes.items()]
+        assignments = [
+            _Assignment(kind, name, value) for name, value in attributes.items() if not self._stays_behind(kind, name)
+        ]
         assignments += self._own_name(kind)
         for name, value in anatomy.annotation_globals(kind):
             assignments += self._global(vars(sys.modules["__main__"]), name, _optional(value))
@@ -206,6 +217,7 @@ class DefinitionPickler(ValuePickler):
         steps += (*self._fill(assignments), Step(finish))
         if subclasses := anatomy.virtual_subclasses(kind):
             steps.append(call(rebuild.register_subclasses, kind, subclasses))
+        steps += (call(abc.ABCMeta.register, base, kind) for base in anatomy.standard_abstract_bases(kind))
         return rebuild.nothing, tuple(steps)
 
     def member_by_value(self, member: Any) -> Reduction:

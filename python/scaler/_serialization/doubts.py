@@ -11,7 +11,7 @@ from importlib.machinery import SourceFileLoader
 from typing import TYPE_CHECKING, Any
 
 from scaler._serialization import bytecode, imports, naming
-from scaler._serialization.baselines import Baseline, Entry, Holder, Key
+from scaler._serialization.baselines import Baseline, Entry, Holder, Key, is_submodule
 
 if TYPE_CHECKING:
     import ast
@@ -172,10 +172,13 @@ def _contradicts(expression: ast.expr, entry: Entry) -> bool:
 
 
 def _doubt_unknown_names(baseline: Baseline, code: types.CodeType) -> None:
-    names = bytecode.uses(code).names
-    if ("*",) not in code.co_consts and names.isdisjoint({"globals", "locals", "vars", "exec", "setattr"}):
+    import dis
+
+    uses = bytecode.uses(code)
+    stored = uses.assigned_globals | {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_NAME"}
+    if ("*",) not in code.co_consts and uses.names.isdisjoint({"globals", "locals", "vars", "exec", "setattr"}):
         for key, entry in baseline.top.entries.items():
-            if key not in names and not isinstance(entry.value, types.ModuleType):
+            if key not in stored and not is_submodule(baseline.top, key, entry.value):
                 baseline.doubt(entry)
 
 

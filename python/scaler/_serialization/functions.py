@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from scaler import _native
 from scaler._serialization import (
+    anatomy,
     bundles,
     bytecode,
     contexts,
@@ -20,6 +21,7 @@ from scaler._serialization import (
     specs,
     states,
     surroundings,
+    surveys,
     value_pickler,
 )
 from scaler._serialization.contexts import Context, Destination, Initializer
@@ -34,7 +36,7 @@ from scaler._serialization.snapshots import Probes
 from scaler._serialization.specs import Header, Place
 from scaler._serialization.stand_ins import Input, StandIn
 from scaler._serialization.surroundings import OwnCluster, Surroundings
-from scaler._serialization.surveys import Plan, Survey, Surveyor
+from scaler._serialization.surveys import Plan, Survey
 
 _KEPT_CODES = 4096
 _KEPT_SURROUNDINGS = 256
@@ -71,7 +73,7 @@ class Pickled(NamedTuple):
     module_values: list[object]
     # The position of each member that arguments may name, by address.
     shared: dict[int, int]
-    # The classes whose instances its result may hold.
+    # The definitions that its result may name, and what it can reach in local modules.
     classes: Roots
     # None if it could change unseen.
     guard: Guard | None
@@ -103,7 +105,6 @@ class FunctionPickler:
 
     def __init__(self) -> None:
         self._codes: set[types.CodeType] = set()
-        self._surveyor = Surveyor()
         self._surroundings: dict[object, tuple[_native.Watch, Surroundings]] = {}
         self._warned: set[str] = set()
 
@@ -123,12 +124,7 @@ class FunctionPickler:
 
     def initializer(self, function: Callable[[], object], cluster: OwnCluster | None) -> Initializer:
         pickled = self.pickle(Request(function, Context(cluster=cluster, is_durable=True)))
-        while type(function) is not types.FunctionType and hasattr(function, "func"):
-            function = function.func
-        assigned: frozenset[tuple[str, str]] = frozenset()
-        if type(function) is types.FunctionType:
-            key = namespace_key(function.__globals__)
-            assigned = frozenset((key, name) for name in bytecode.uses(function.__code__).assigned_globals)
+        assigned = frozenset((namespace_key(variables), name) for variables, name in anatomy.assigned_globals(function))
         return Initializer(b"".join(pickled.spec()), pickled.classes, assigned)
 
     def _pickle(self, request: Request, caller: _native.Caller | None) -> Pickled:
@@ -139,9 +135,11 @@ class FunctionPickler:
         plan = Plan()
         written = self._write(request, caller, plan)
         # Settings may name further code, and that code further settings.
-        while written.survey is not None:
-            addresses = (request.aliased or frozenset()).union(map(id, written.members))
-            extended = written.survey.extend(plan, addresses, written.pickler.copied)
+        while True:
+            extended = surveys.with_subclasses(plan, written.pickler, written.survey)
+            if written.survey is not None:
+                addresses = (request.aliased or frozenset()).union(map(id, written.members))
+                extended = written.survey.extend(extended, addresses, written.pickler.copied)
             if plan.covers(extended):
                 break
             written = self._write(request, caller, plan := extended)
@@ -155,7 +153,8 @@ class FunctionPickler:
 
         watch, around = self._capture(context)
         classes: Roots = {skeletons.identity_of(kind): kind for kind in written.pickler.classes}
-        classes.update((id(kind), kind) for kind in (survey.reach.classes if survey else ()))
+        if survey is not None and survey.reads_data:
+            classes[id(survey.reach)] = survey.reach
         unwatched = (*(variable.value for variable in plan.settings), *initializer_classes.values())
         return Pickled(
             header=_header(request, written, plan)._replace(surroundings=around),
@@ -167,7 +166,7 @@ class FunctionPickler:
             module_values=[variable.value for variable in survey.stateful] if survey else [],
             shared={id(member): index for index, member in enumerate(shared)},
             classes=classes,
-            guard=guards.guard(watch, survey.reach if survey else None, bundle, unwatched),
+            guard=None if plan.subclasses else guards.guard(watch, survey.reach if survey else None, bundle, unwatched),
         )
 
     def _write(
@@ -187,12 +186,13 @@ class FunctionPickler:
         pickler = DefinitionPickler(plan.bound_modules, _initialized_on_workers(context))
         pickler.reduce_stand_in, pickler.reduce_array = reduce_stand_in, context.reduce_array
         # These are the fields of `specs.Definitions`.
-        pickler.dump((_wrapped(request), _by_value(roots), list(map(tuple, plan.settings)), list(shared)))
+        settings = tuple((*variable.place, variable.value) for variable in plan.settings)
+        pickler.dump((_wrapped(request), _by_value(roots), settings, (*shared, *plan.subclasses)))
         members = states.members(pickler, with_all_cells=request.aliased is not None)
 
         bundle, survey = self._bundle(pickler, context), None
         if bundle is not None and bundle.packed and context.destination is not Destination.OWN_PROCESS:
-            survey = self._surveyor.survey(pickler, roots, bundle)
+            survey = surveys.surveyor.survey(pickler, roots, bundle)
         return _Pass(pickler, inputs, members, bundle, survey)
 
     def _bundle(self, pickler: DefinitionPickler, context: Context) -> Bundle | None:
@@ -263,7 +263,7 @@ def _header(request: Request, written: _Pass, plan: Plan) -> Header:
         is_loaded_afresh=request.is_loaded_afresh,
         changes_process=not all(map(_PROCESS_CHANGES.isdisjoint, names)),
         is_durable=request.context.is_durable,
-        modules=sorted(survey.reach.modules) if survey and (plan.settings or survey.expectations) else (),
+        modules=survey.modules if survey and (survey.reads_data or len(survey.modules) > 1) else (),
         expectations=survey.expectations if survey else (),
     )
 
@@ -272,17 +272,22 @@ def _by_value(roots: Roots) -> Roots:
     return {key: root for key, root in roots.items() if value_pickler.travels_by_value(key)}
 
 
-def _initialized_on_workers(context: Context) -> Callable[[dict[str, Any], str], bool]:
-    """Tells the globals that each worker's initializer makes, and that need not travel."""
+def _initialized_on_workers(context: Context) -> Callable[[dict[str, Any] | type, str], bool]:
+    """Tells the globals and class attributes that each worker's initializer makes, and that need not travel."""
     if context.initializer is not None:
         assigned = context.initializer.assigned
-        return lambda variables, name: (namespace_key(variables), name) in assigned
+        return lambda owner, name: not isinstance(owner, type) and (namespace_key(owner), name) in assigned
 
     inherited = context.inherited()
     initialized = (inherited and inherited.initialized) or {}
     if not initialized:
         return lambda *_: False
-    return lambda variables, name: initialized.get(namespace_key(variables), {}).get(name, ...) is variables[name]
+
+    def is_initialized(owner: dict[str, Any] | type, name: str) -> bool:
+        key, variables = (owner, vars(owner)) if isinstance(owner, type) else (namespace_key(owner), owner)
+        return initialized.get(key, {}).get(name, ...) is variables.get(name)
+
+    return is_initialized
 
 
 _inherited_bundles: dict[int, Bundle] = {}

@@ -164,7 +164,8 @@ class Gatherer:
 
         texts = {name: self._text(os.path.join(directory, name)) for name in listing.data}
         files = {name: text for name, text in texts.items() if text is not None}
-        return Data(directory, files if sum(map(len, files.values())) <= room else None, stamps)
+        executables = tuple(name for name in files if os.access(os.path.join(directory, name), os.X_OK))
+        return Data(directory, files if sum(map(len, files.values())) <= room else None, stamps, executables)
 
     def _text(self, path: str) -> bytes | None:
         stamp = self._stamps[path] = Stamp.of(path)

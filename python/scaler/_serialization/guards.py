@@ -39,4 +39,5 @@ def guard(
             checks.append(lambda: gatherer.is_current(bundle))
 
     check = (lambda: all(map(operator.call, checks))) if len(checks) > 1 else next(iter(checks), None)
-    return Guard([surroundings, reach.watch] if reach and reach.probes else [surroundings], check)
+    watches = [surroundings, *((reach.watch, reach.settings_watch) if reach and reach.probes else ())]
+    return Guard([watch for watch in watches if watch is not None], check)

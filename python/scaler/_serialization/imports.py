@@ -7,11 +7,12 @@ imported here until there is a local module to record.
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import sys
 import time
 import types
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,25 @@ class Record:
         self.is_checked = is_checked
         # Otherwise only the module's variables are in doubt, and not its code.
         self.may_be_edited = may_be_edited
+        self._descriptions: dict[object, str] = {}
+
+    @functools.cached_property
+    def has_branches(self) -> bool:
+        """Whether what it defines may depend on where it is imported."""
+        import re
+
+        return (
+            re.search(rb"(?m)^(?:if (?!__name__|(?:\w+\.)?TYPE_CHECKING)|try:|match )", self.source or b"") is not None
+        )
+
+    def description(self, path: object, describe: Callable[[], str]) -> str:
+        """Of what an entry held straight after the import."""
+        if path not in self._descriptions:
+            self._descriptions[path] = describe()
+        return self._descriptions[path]
+
+    def has_description(self, path: object) -> bool:
+        return path in self._descriptions
 
     def complete(self, module: types.ModuleType) -> None:
         from scaler._serialization.baselines import Baseline

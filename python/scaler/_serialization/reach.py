@@ -11,9 +11,10 @@ import types
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from scaler import _native
 from scaler._serialization import anatomy, baselines, bytecode, doubts, imports, naming
-from scaler._serialization.baselines import ABSENT, Baseline, Holder, Key, Path
-from scaler._serialization.snapshots import Probes, Snapshot
+from scaler._serialization.baselines import Baseline, Entry, Holder, Key, Path
+from scaler._serialization.snapshots import ABSENT, SCALARS, Probes, Snapshot
 
 _READS_ANY_GLOBAL = frozenset({"eval", "exec", "globals"})
 _READS_ANY_ATTRIBUTE = frozenset({"__dict__", "attrgetter", "dir", "getattr", "getmembers", "vars"})
@@ -26,13 +27,23 @@ class Variable(NamedTuple):
     module: str
     path: Path
     value: object
+    # What code calls it, or calls the dict that it is an item of.
+    name: str = ""
+    is_item: bool = False
 
     @property
     def place(self) -> tuple[str, Path]:
         return self.module, self.path
 
     def __str__(self) -> str:
-        return ".".join((self.module, *(f"__closure__[{key}]" if isinstance(key, int) else key for key in self.path)))
+        path = self.path[:-1] if self.is_item else self.path
+        text = ".".join((self.module, *(key if isinstance(key, str) else "<closure>" for key in path)))
+        return text if self.is_item or not self.name or text.endswith(self.name) else f"{text}.{self.name}"
+
+
+def _name_of(holder: Holder, key: Key) -> str:
+    target: Any = holder.target
+    return str(target.__code__.co_freevars[key] if isinstance(key, int) else key)
 
 
 def _is_part(module: str, imported: str) -> bool:
@@ -67,21 +78,44 @@ class Reach:
         self.names: set[str] = set()
         # The globals and attributes that its code assigns.
         self.assigned: set[str] = set()
+        # Of its code that may set something up, once.
+        self.set_ups: list[bytecode.Uses] = []
 
         self._unimported_code = unimported_code
         self._modules: dict[str, _Module | None] = {}
         self._visited: dict[int, object] = {}
         self._changed: list[Variable] = []
         self._unchanged: list[Variable] = []
-        self._pending: list[object] = list(seeds)
-        for module in whole_modules:
+        self._patched: list[Variable] = []
+        # Each with its module's variables.
+        self._scalar_settings: dict[tuple[str, Path], dict[str, Any]] = {}
+        self.seeds, self.whole_modules = list(seeds), list(whole_modules)
+        self._pending: list[object] = list(self.seeds)
+        for module in self.whole_modules:
             self._read_whole(module)
         self._explore()
 
         self.modules = {name for name, found in self._modules.items() if found and found.is_imported}
         self.changed = [variable for variable in self._changed if variable.module in self.modules]
         self.unchanged = [variable for variable in self._unchanged if variable.module in self.modules]
+        # Those of which only some items are among the changed.
+        self.patched = [variable for variable in self._patched if variable.module in self.modules]
         self.watch = self.probes.watch()
+        self.settings_watch = self._watch_scalar_settings()
+
+    def follow_scalar_settings(self) -> bool:
+        """Takes their new values, which cannot change what is reached. False if one is no longer a scalar."""
+        now = {place: variables.get(place[1][0], ABSENT) for place, variables in self._scalar_settings.items()}
+        if not SCALARS.issuperset(map(type, now.values())):
+            return False
+        self.changed = [variable._replace(value=now.get(variable.place, variable.value)) for variable in self.changed]
+        self.settings_watch = self._watch_scalar_settings()
+        return True
+
+    def _watch_scalar_settings(self) -> _native.Watch | None:
+        probes = Probes()
+        probes.items += [(variables, path[0]) for (_, path), variables in self._scalar_settings.items()]
+        return probes.watch() if probes else None
 
     def _explore(self) -> None:
         while True:
@@ -142,6 +176,8 @@ class Reach:
     def _visit_code(self, code: types.CodeType) -> None:
         uses = bytecode.uses(code)
         self.names |= uses.names
+        if uses.guarded:
+            self.set_ups.append(uses)
         self.assigned |= uses.assigned_globals | uses.assigned_attributes
         imports_any = not _IMPORTS_ANY_MODULE.isdisjoint(uses.names)
         if not uses.imports and not imports_any:
@@ -199,10 +235,15 @@ class Reach:
         reached.taken |= keys
 
         for key in sorted(keys, key=str):
-            value = variables.get(key, ABSENT)  # type: ignore[arg-type]
+            value = variables.get(key, ABSENT)
             if key in top.entries or baselines.is_entry(reached.module, key, value):
-                self.probes.items.append((variables, key))
+                count = len(self._changed)
                 self._take(name, top, key, value)
+                is_setting = len(self._changed) > count and self._changed[-1].place == (name, (key,))
+                if is_setting and type(value) in SCALARS:
+                    self._scalar_settings[name, (key,)] = variables
+                else:
+                    self.probes.items.append((variables, key))
         return bool(keys)
 
     def _take_holder(self, module: str, holder: Holder) -> None:
@@ -217,19 +258,19 @@ class Reach:
             self._take(module, holder, key, current.get(key, ABSENT))
 
     def _take(self, module: str, holder: Holder, key: Key, value: object) -> None:
-        entry, variable = holder.entries.get(key), Variable(module, (*holder.path, key), value)
+        entry, variable = holder.entries.get(key), Variable(module, (*holder.path, key), value, _name_of(holder, key))
         if entry is not None and doubts.could_have_been_assigned(sys.modules[module], key, entry):
             doubts.check_against_source(sys.modules[module])
         if entry is not None and entry.is_unchanged(value):
             snapshot = entry.snapshot
             if entry.holder is not None:
                 self._take_holder(module, entry.holder)
-            else:
+            if entry.holder is None or not holder.path:
                 self._unchanged.append(variable)
         else:
             snapshot = Snapshot.of(value)
             if not baselines.is_submodule(holder, key, value):
-                self._changed.append(variable)
+                self._note_change(variable, entry)
 
         if lazy := naming.lazily_imported(value):
             self._module(lazy, is_imported=True)
@@ -241,3 +282,17 @@ class Reach:
             for mention in snapshot.mentions:
                 if isinstance(mention, types.ModuleType) and mention is not value:
                     self._read_whole(mention)
+
+    def _note_change(self, variable: Variable, entry: Entry | None) -> None:
+        """Only the items that have changed travel, so that the worker keeps what it has put beside them."""
+        is_in_place = entry is not None and entry.value is variable.value and not entry.is_doubted
+        items = entry.snapshot.changed_items() if is_in_place and entry and entry.snapshot else None
+        if items is None:
+            self._changed.append(variable)
+            return
+
+        self._patched.append(variable)
+        is_dict = type(variable.value) is dict
+        for key, value in items.items():
+            name = variable.name if is_dict else str(key)
+            self._changed.append(Variable(variable.module, (*variable.path, key), value, name, is_item=is_dict))

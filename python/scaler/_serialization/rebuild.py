@@ -66,8 +66,8 @@ def captured_input(index: int, roots: Roots) -> object:
     return decode()
 
 
-def sentinel(token: bytes, kind: type) -> object:
-    return sentinels.tokens.object_of(token, kind)
+def sentinel(token: bytes, kind: type, name: str | None = None) -> object:
+    return sentinels.tokens.object_of(token, lambda: object.__new__(kind) if name is None else kind(name))
 
 
 # The order of loading.
@@ -177,6 +177,19 @@ def _skeleton(identity: str, create: Callable[[], type]) -> type:
     return kind
 
 
+def blank(kind: type, native: Any, content: tuple[object, ...]) -> object:
+    """An instance that is made without its class's own `__new__`."""
+    return native.__new__(kind, *content)
+
+
+def set_state(target: object, state: Any) -> None:
+    """As pickle does for an object without `__setstate__`."""
+    attributes, slots = state if isinstance(state, tuple) else (state, None)
+    if attributes:
+        object.__getattribute__(target, "__dict__").update(attributes)
+    set_own_attributes(target, slots or {})
+
+
 def keep_only(kind: type, names: Sequence[str]) -> None:
     """Removes what its metaclass, or an earlier version, gave it."""
     if kind in loading.scope.classes:
@@ -220,7 +233,7 @@ def exception(kind: type[BaseException], args: tuple[object, ...]) -> BaseExcept
     error: BaseException = native.__new__(kind, *args)
     with contextlib.suppress(Exception):  # It sets such fields as a `SyntaxError`'s, if the arguments suit it.
         native.__init__(error, *args)
-    error.args = args
+    vars(BaseException)["args"].__set__(error, args)
     return error
 
 

@@ -175,6 +175,15 @@ def _forward_reference(reference: Any) -> Reduction:
     return functools.partial(kind, module=reference.__forward_module__), (reference.__forward_arg__,)
 
 
+def _named_sentinel(sentinel: Any) -> Reduction:
+    name = getattr(sentinel, "__name__", None) or getattr(sentinel, "_name", "")
+    return _typing_name(sentinel) or (rebuild.sentinel, (sentinels.tokens.token_of(sentinel), type(sentinel), name))
+
+
+def _weak_dictionary(dictionary: Any) -> Reduction:
+    return type(dictionary), (), None, None, iter(list(dictionary.items()))
+
+
 def _generator(generator: object) -> Reduction:
     name = sentinels.global_generator_name(generator)
     return (rebuild.named, tuple(name)) if name else NotImplemented
@@ -188,6 +197,7 @@ _BY_NAME: dict[str, Reducer] = {
     "annotationlib.ForwardRef": _forward_reference,
     "builtins.code": _code,
     "builtins.method": _method,
+    "builtins.sentinel": _named_sentinel,
     "functools.partial": _partial,
     "functools.partialmethod": _partial_method,
     "functools.singledispatchmethod": _dispatching_method,
@@ -200,5 +210,9 @@ _BY_NAME: dict[str, Reducer] = {
     "typing.TypeAliasType": _type_alias,
     "typing.TypeVar": _type_parameter,
     "typing.TypeVarTuple": _type_parameter,
+    "typing_extensions.Sentinel": _named_sentinel,
+    "typing_extensions.sentinel": _named_sentinel,
+    "weakref.WeakKeyDictionary": _weak_dictionary,
+    "weakref.WeakValueDictionary": _weak_dictionary,
     "typing_extensions.TypeAliasType": _type_alias_backport,
 }

@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 import sys
 import threading
+from collections.abc import Callable
 from typing import Any
 
 from scaler._serialization import naming
@@ -30,11 +31,11 @@ class _Tokens:
         with self._lock:
             return self._tokens.get(id(sentinel)) or self._add(os.urandom(16), sentinel)
 
-    def object_of(self, token: bytes, kind: type) -> object:
+    def object_of(self, token: bytes, make: Callable[[], object]) -> object:
         with self._lock:
             found = self._objects.get(token)
             if found is None:
-                self._add(token, found := object.__new__(kind))
+                self._add(token, found := make())
             return found
 
     def __contains__(self, sentinel: object) -> bool:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
 import enum
+import functools
 import importlib
 import os
 import sys
+import types
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from scaler._serialization import baselines, frames, imports, naming, rebuild
-from scaler._serialization.baselines import ABSENT, Entry, Holder, Path
+from scaler._serialization.baselines import Entry, Holder, Path
+from scaler._serialization.bytecode import Uses
 from scaler._serialization.reach import Variable
+from scaler._serialization.snapshots import ABSENT
 from scaler._serialization.value_pickler import ValuePickler
 
 SETTING_BYTES = 1 << 20
@@ -27,17 +30,23 @@ class Sorted(NamedTuple):
     warnings: list[str]
 
 
-def sort_out(changed: list[Variable]) -> Sorted:
+def sort_out(changed: list[Variable], set_ups: Iterable[Uses]) -> Sorted:
+    """What only records that a module has set something up stays behind, or the worker would not set that up too."""
     obstacles = [_obstacle(variable) for variable in changed]
-    # A module's private variables belong together. With only some of them, it could take itself to be set up.
-    partial = {
-        variable.module for variable, why in zip(changed, obstacles, strict=True) if why and _is_private(variable)
-    }
+    in_doubt = {variable.name for variable, why in zip(changed, obstacles, strict=True) if why}
+    markers = {variable.name for variable in changed if _may_be_marker(variable.value)}
+    # All that one function sets up belongs together.
+    staying: set[str] = set()
+    for uses in set_ups:
+        if not uses.guarded.isdisjoint(markers):
+            staying |= uses.guarded & markers | uses.assigned_globals
+        elif not uses.assigned_globals.isdisjoint(in_doubt):
+            staying |= uses.assigned_globals
 
     found = Sorted([], [])
     for variable, why in zip(changed, obstacles, strict=True):
-        if why is None and variable.module in partial and _is_private(variable):
-            why = "another of the module's private variables cannot"
+        if why is None and variable.name in staying and variable.path[-1] != "__code__":
+            why = "it may record what the module has set up in this process"
         if why is None:
             found.travelling.append(variable)
         else:
@@ -53,9 +62,11 @@ def can_travel(variable: Variable) -> bool:
     return _obstacle(variable) is None
 
 
-def _is_private(variable: Variable) -> bool:
-    name = str(variable.path[-1])
-    return name.startswith("_") and not name.endswith("__")
+def _may_be_marker(value: object) -> bool:
+    """Whether it may stand for something outside itself: work that has been done, a process or a file."""
+    if isinstance(value, str | os.PathLike):
+        return os.path.isabs(value)
+    return value is True or type(value) is set or (type(value) is int and value == os.getpid())
 
 
 class _TooLarge(Exception):
@@ -74,12 +85,12 @@ class _Scale(frames.Collector):
 
 
 def _obstacle(variable: Variable) -> str | None:
-    if variable.value is True and _is_private(variable):
-        return "a private flag may only record what the module has done in this process"
+    if type(variable.value) in (type(None), bool, float):
+        return None
     pickler = ValuePickler(_Scale())
     pickler.reduce_stand_in = lambda _: (rebuild.nothing, ())
     try:
-        pickler.dump(variable.value)
+        pickler.dump((variable.path, variable.value))
     except _TooLarge:
         return f"it has more than {SETTING_BYTES >> 20} MiB"
     except Exception as error:
@@ -87,18 +98,12 @@ def _obstacle(variable: Variable) -> str | None:
     return None
 
 
-def import_all(modules: Iterable[str]) -> None:
-    """One that a task imported later would copy that task's settings for good."""
-    for module in modules:
-        with contextlib.suppress(Exception):  # If the task does need it, it will fail there.
-            importlib.import_module(module)
-
-
 class Applied:
     """A task's settings on a worker. While another function's tasks run, the modules have their own values again."""
 
     def __init__(self, settings: Sequence[tuple[str, Path, object]]) -> None:
         self._places = [(_holder_at(module, path), path[-1]) for module, path, _ in settings]
+        self._is_in_place = False
         self._other_values = [value for *_, value in settings]
 
     def __bool__(self) -> bool:
@@ -106,8 +111,10 @@ class Applied:
 
     def exchange(self) -> None:
         """Puts them in place, or takes them out again."""
-        for index, (holder, key) in enumerate(self._places):
-            value = self._other_values[index]
+        # Two of them may be for the same place, so they are taken out in the opposite order.
+        self._is_in_place = not self._is_in_place
+        for index in range(len(self._places))[:: 1 if self._is_in_place else -1]:
+            (holder, key), value = self._places[index], self._other_values[index]
             self._other_values[index] = baselines.entries_of(holder).get(key, ABSENT)
             baselines.assign(holder, key, value)
 
@@ -127,15 +134,36 @@ def _holder_at(module: str, path: Path) -> object:
 
 def expectations(unchanged: list[Variable]) -> list[tuple[str, Path, str]]:
     """What a worker's import should give. It may not, if a module reads its surroundings or another's settings."""
-    described = ((variable, describe(variable.value)) for variable in unchanged)
-    return [(variable.module, variable.path, text) for variable, text in described if text not in ("?", "None")]
+    found = []
+    for variable in unchanged:
+        is_definition = isinstance(variable.value, type | types.FunctionType | types.ModuleType)
+        if variable.value is not None and (not is_definition or _has_branches(variable.module)):
+            record = imports.record_of(sys.modules.get(variable.module))
+            text = record.description(variable.path, functools.partial(_described, variable)) if record else "?"
+            found += [(variable.module, variable.path, text)] if text != "?" else []
+    return found
+
+
+def _has_branches(module: str) -> bool:
+    record = imports.record_of(sys.modules.get(module))
+    return record is not None and record.has_branches
+
+
+def _described(variable: Variable) -> str:
+    """A path within the program's own files is expected to differ between machines."""
+    top = naming.variables_of(sys.modules.get(variable.module.partition(".")[0]))
+    home = os.path.dirname(next(iter(top.get("__path__") or ()), None) or top.get("__file__") or "")
+    text = describe(variable.value)
+    return "?" if len(home) > 1 and repr(home)[1:-1] in text else text
 
 
 def disappointments(expected: Iterable[tuple[str, Path, str]]) -> Iterator[str]:
     """A warning for each expectation that this process's modules have not met."""
     for module, path, text in expected:
-        entry = _entry_at(module, path)
-        if entry is not None and entry.is_unchanged(entry.value) and describe(entry.value) != text:
+        entry, record = _entry_at(module, path), imports.record_of(sys.modules.get(module))
+        if entry is None or record is None or not (record.has_description(path) or entry.is_unchanged(entry.value)):
+            continue
+        if record.description(path, functools.partial(describe, entry.value)) != text:
             yield (
                 f"{Variable(module, path, None)} is {_shown(text)} in the program, but importing its module on a "
                 "worker gave another value, which is what tasks see. If they need the program's value, pass it as an "
@@ -163,11 +191,17 @@ def describe(value: object) -> str:
         nonlocal room
         room -= 1
         kind = type(value)
-        if room < 0 or (kind is str and os.path.isabs(value)):  # A path is expected to differ between machines.
+        if room < 0:
             return "?"
+        if kind is types.FunctionType:
+            return f"the function {value.__module__}.{value.__qualname__} of line {value.__code__.co_firstlineno}"
+        if isinstance(value, type | types.ModuleType):
+            return f"{getattr(value, '__module__', 'the module')} {value.__name__}"
+        if isinstance(value, os.PathLike) and naming.is_standard(kind.__module__):
+            return repr(os.fspath(value))
         if kind in (str, bytes):
             return repr(value[:_DESCRIBED_CHARACTERS])
-        if kind in (type(None), bool, float) or kind.__module__ in ("datetime", "decimal"):
+        if kind in (type(None), bool, float) or kind.__module__ in ("datetime", "decimal", "uuid"):
             return repr(value)
         if kind is int:
             return repr(value) if value.bit_length() < 1000 else "?"

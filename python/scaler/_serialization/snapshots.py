@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import enum
 import functools
+import operator
 import types
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -15,8 +16,10 @@ from scaler._serialization import anatomy, naming
 # Past these, changes inside a value go unseen.
 _WATCHED_ITEMS = 20_000
 _WATCHED_BYTES = 256 << 10
+# Past this many, a value counts as changed throughout.
+_CHANGED_ITEMS = 1000
 
-_SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, types.CodeType})
+SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, types.CodeType})
 _OPEN_MODULES = frozenset({"argparse", "collections", "configparser", "types"})
 # The standard library's other objects are not looked into. Those of these modules have no state that matters.
 _HARMLESS_MODULES = frozenset(
@@ -25,6 +28,24 @@ _HARMLESS_MODULES = frozenset(
         *("fractions", "logging", "operator", "pathlib", "re", "typing", "uuid", "zoneinfo"),
     }
 )
+
+
+class ABSENT:
+    """Stands for the value of an entry that has none."""
+
+
+def items_of(value: object) -> dict[Any, Any] | None:
+    """A dict itself, or the attributes of an instance that has nothing else."""
+    kind = type(value)
+    if type(value) is dict:
+        return value
+    if kind is types.SimpleNamespace:
+        return vars(value)
+    bases = kind.__mro__[:-1]
+    if not bases or any(naming.is_native(base) or vars(base).get("__slots__") for base in bases):
+        return None
+    is_open = kind.__module__ in ("__main__", "argparse") or naming.is_local(kind.__module__)
+    return naming.variables_of(value) if is_open and kind.__dictoffset__ else None
 
 
 class Probes:
@@ -77,18 +98,44 @@ class Snapshot:
         pending = [value]
         while pending:
             found = pending.pop()
-            if type(found) not in _SCALARS and id(found) not in seen:
+            if type(found) not in SCALARS and id(found) not in seen:
                 seen.add(id(found))
                 pending += self._look_into(found)
-        self._watch = self.probes.watch() if self.probes else None
+
+        # A dict, or an instance's attributes, can tell which of its items have changed.
+        self._holder = items_of(value) if self._room >= 0 else None
+        self._items = dict(self._holder or {})
+        inner = Probes()
+        inner.extend(self.probes)
+        inner.contents = [held for held in inner.contents if held is not self._holder]
+        self._inner = inner.watch() if inner else None
 
     @staticmethod
     def of(value: object) -> Snapshot | None:
         """None for a value that holds nothing."""
-        return None if type(value) in _SCALARS else Snapshot(value)
+        return None if type(value) in SCALARS else Snapshot(value)
 
     def is_unchanged(self) -> bool:
-        return self._watch is None or self._watch.is_unchanged()
+        now = self._holder or {}
+        if len(now) != len(self._items) or not all(map(operator.is_, (*now, *now.values()), self._flat_items())):
+            return False
+        return self._inner is None or self._inner.is_unchanged()
+
+    def changed_items(self) -> dict[object, object] | None:
+        """Those that may differ now, with `ABSENT` for any that have gone. None if that does not say all."""
+        now, before = self._holder, self._items
+        if now is None or [key for key in now if key in before] != [key for key in before if key in now]:
+            return None
+
+        is_same_inside = self._inner is None or self._inner.is_unchanged()
+        changed: dict[object, object] = {key: ABSENT for key in before if key not in now}
+        for key, value in list(now.items()):
+            if before.get(key, ABSENT) is not value or not (is_same_inside or type(value) in SCALARS):
+                changed[key] = value
+        return changed if len(changed) <= _CHANGED_ITEMS else None
+
+    def _flat_items(self) -> tuple[object, ...]:
+        return (*self._items, *self._items.values())
 
     def _look_into(self, value: Any) -> Iterable[object]:
         kind = type(value)
@@ -108,7 +155,7 @@ class Snapshot:
             return (value.__func__,)
         if kind is property:
             return value.fget, value.fset, value.fdel
-        return (*self._items(value), *self._attributes(value))
+        return (*self._contents(value), *self._attributes(value))
 
     def _parts_of_function(self, function: types.FunctionType) -> list[object]:
         cells = function.__closure__ or ()
@@ -119,7 +166,7 @@ class Snapshot:
         self.probes.attributes += [(function, "__code__"), *((cell, "cell_contents") for cell in cells)]
         return [function.__defaults__, function.__kwdefaults__, *held]
 
-    def _items(self, value: Any) -> Iterable[object]:
+    def _contents(self, value: Any) -> Iterable[object]:
         kind = type(value)
         base: Any = next((base for base in _CONTAINERS if issubclass(kind, base)), None)
         if base is None:
@@ -150,7 +197,7 @@ class Snapshot:
         self.mentions.append(kind)
         if isinstance(kind, enum.EnumType) and not naming.is_local(kind.__module__):
             return ()
-        self.is_complete &= package in _OPEN_MODULES or naming.is_local(kind.__module__)
+        self.is_complete &= package in _OPEN_MODULES or naming.is_local(kind.__module__) or package == "__main__"
         return (naming.variables_of(value) if kind.__dictoffset__ else None, *self._slots(value))
 
     def _slots(self, value: object) -> list[object]:

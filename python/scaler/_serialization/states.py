@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import enum
 import functools
+import itertools
 import re
 import sys
 import types
@@ -30,7 +31,13 @@ _UNCHANGING_CLASSES = frozenset(
         *("dataclasses.Field", "dataclasses._DataclassParams", "collections._tuplegetter", "_collections._tuplegetter"),
         *("builtins.method_descriptor", "builtins.wrapper_descriptor", "builtins.classmethod_descriptor"),
         *("builtins.getset_descriptor", "builtins.member_descriptor", "builtins.ellipsis", "builtins.sentinel"),
-        *("types.GenericAlias", "types.UnionType", "annotationlib.ForwardRef", "numpy._ArrayFunctionDispatcher"),
+        *(
+            "types.GenericAlias",
+            "types.UnionType",
+            "annotationlib.ForwardRef",
+            "numpy._ArrayFunctionDispatcher",
+            "scaler._serialization.reach.Reach",
+        ),
     }
 )
 
@@ -102,30 +109,42 @@ def _is_constant(value: Any) -> bool:
 
 def members(pickler: DefinitionPickler, with_all_cells: bool) -> list[object]:
     """The program's objects with a state that the pickler has written. It is of no further use afterwards."""
-    written = sorted(pickler.memo.copy().values())
+    written = [value for value in pickler.written() if type(value) not in _NEVER_MEMBERS]
     pickler.release()
-    found: list[object] = [
-        value
-        for _, value in written
-        if type(value) not in _NEVER_MEMBERS
-        and not value_pickler.is_known_to_be_installed(value)
-        and (
-            has_state(value)
-            or (type(value) is types.CellType and (with_all_cells or id(value) in pickler.assigned_cells))
-        )
-    ]
+    ordinary = {kind for kind in set(map(type, written)) if _always_has_state(kind)}
+
+    def is_member(value: object) -> bool:
+        if type(value) is types.CellType:
+            return with_all_cells or id(value) in pickler.assigned_cells
+        return not value_pickler.is_known_to_be_installed(value) and has_state(value)
+
+    found = [value for value in written if type(value) in ordinary or is_member(value)]
     del written
 
     lent = collections.Counter(id(buffer.obj) for buffer in pickler.collector.buffers)
     return _without_temporaries(found, lent)
 
 
+def _always_has_state(kind: type) -> bool:
+    """A short cut for the containers and the instances of which a value may have thousands."""
+    if kind in _CONTAINERS:
+        return True
+    is_special = issubclass(kind, type | enum.Enum | types.ModuleType) or sentinels.may_have_sentinels(kind)
+    return (
+        (kind.__module__ == "__main__" or naming.is_local(kind.__module__))
+        and not is_special
+        and "__call__" not in dir(kind)
+    )
+
+
 def _without_temporaries(found: list[object], lent: collections.Counter[int]) -> list[object]:
     """Drops what was made only to be pickled, such as an object's state: that which nothing else refers to."""
-    found.append(object())
-    unused = sys.getrefcount(found[-1])
-    # Dropping one frees what it holds, which was written either after it or, as its arguments, before it.
-    for index in (*range(len(found)), *reversed(range(len(found)))):
-        if found[index] is not None and sys.getrefcount(found[index]) - lent[id(found[index])] <= unused:
-            found[index] = None
-    return [value for value in found if value is not None]
+    (unused,) = map(sys.getrefcount, [object()])
+    # Dropping one frees what it holds.
+    while True:
+        counts = list(map(sys.getrefcount, found))
+        if lent:
+            counts = [count - lent[address] for count, address in zip(counts, map(id, found), strict=True)]
+        if not found or min(counts) > unused:
+            return sorted(found, key=id)
+        found[:] = itertools.compress(found, map(unused.__lt__, counts))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 import os
 import sys
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from scaler._serialization.snapshots import Probes
 
 _DECIMAL_FIELDS = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp")
+_DEFAULT_RECURSION_LIMIT = 1000
 DEFAULT_DECIMAL = (28, "ROUND_HALF_EVEN", -999999, 999999, 1, 0, "DivisionByZero", "InvalidOperation", "Overflow")
 
 # In order of name. A value of None removes the variable.
@@ -21,7 +23,7 @@ Variables = tuple[tuple[str, str | None], ...]
 class OwnCluster:
     """One that this program started, whose own workers began with the program's variables."""
 
-    def __init__(self, name: str, variables: Mapping[str, str]) -> None:
+    def __init__(self, name: str, variables: Mapping[Any, Any]) -> None:
         self.name = name
         self.variables = variables
 
@@ -34,6 +36,7 @@ class Surroundings(NamedTuple):
     decimal: tuple[Any, ...] | None = None
     # From `options(env=...)`.
     env: Variables = ()
+    recursion_limit: int | None = None
 
     # The rest hold only for the workers of the cluster with this name, which the program started.
     cluster: str | None = None
@@ -43,6 +46,10 @@ class Surroundings(NamedTuple):
     variables: Variables = ()
 
 
+# In a worker, the raw variables with which the running task's function began.
+given_variables: Mapping[Any, Any] | None = None
+
+
 def capture(env: Variables, own: OwnCluster | None, parent: Surroundings | None, probes: Probes) -> Surroundings:
     """Adds the probes that will notice a change. `parent` is given in a task, which passes on what it was given."""
     arguments = getattr(sys, "argv", [])
@@ -50,12 +57,17 @@ def capture(env: Variables, own: OwnCluster | None, parent: Surroundings | None,
     probes.contents += [arguments] if isinstance(arguments, list) else []
     _watch_decimal(probes)
     found = Surroundings(arguments=tuple(map(str, arguments)), decimal=current_decimal(), env=env)
+    probes.calls.append(sys.getrecursionlimit)
+    if sys.getrecursionlimit() > _DEFAULT_RECURSION_LIMIT:
+        found = found._replace(recursion_limit=sys.getrecursionlimit())
 
     if parent is not None:
-        found = found._replace(env=tuple(sorted((dict(parent.env) | dict(env)).items())))
+        probes.variables = raw_variables()
+        own_changes = changes(given_variables or raw_variables(), raw_variables())
+        found = found._replace(env=tuple(sorted(dict((*parent.env, *own_changes, *env)).items())))
     if own is not None:
-        probes.variables = getattr(os.environ, "_data", os.environ)
-        found = found._replace(cluster=own.name, variables=changes(own.variables, os.environ))
+        probes.variables = raw_variables()
+        found = found._replace(cluster=own.name, variables=changes(own.variables, raw_variables()))
     elif parent is not None:
         found = found._replace(cluster=parent.cluster, variables=parent.variables)
 
@@ -65,11 +77,17 @@ def capture(env: Variables, own: OwnCluster | None, parent: Surroundings | None,
     return found
 
 
-def changes(before: Mapping[str, str], after: Mapping[str, str]) -> Variables:
+def raw_variables() -> dict[Any, Any]:
+    """What `os.environ` keeps them in, which is far quicker to copy and to compare."""
+    found: Any = getattr(os.environ, "_data", os.environ)
+    return found  # type: ignore[no-any-return]
+
+
+def changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> Variables:
+    """Between two sets of raw variables."""
     now = dict(after)
-    return tuple(
-        (name, now.get(name)) for name in sorted(before.keys() | now.keys()) if before.get(name) != now.get(name)
-    )
+    changed = sorted(name for name in before.keys() | now.keys() if before.get(name) != now.get(name))
+    return tuple((os.fsdecode(name), os.fsdecode(now[name]) if name in now else None) for name in changed)
 
 
 def current_directory() -> str | None:
@@ -95,6 +113,7 @@ def _watch_decimal(probes: Probes) -> None:
     if hasattr(decimal, "getcontext"):
         context = decimal.getcontext()
         probes.calls += [decimal.getcontext, functools.partial(getattr, context, "prec")]
+        probes.calls.append(functools.partial(operator.eq, context.traps, dict(context.traps)))
         probes.attributes.append((context, "rounding"))
 
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import copyreg
 import enum
+import gc
 import os
 import pickle
+import sys
 import types
 import weakref
 from collections.abc import Callable, Container, Hashable
@@ -77,6 +80,8 @@ class ValuePickler(pickle.Pickler):
         name = naming.variables_of(module).get("__name__")
         if not naming.is_imported_by_name(name):
             return self.module_by_value(module)
+        if sys.modules[str(name)] is not module and naming.is_local_spec(naming.variables_of(module).get("__spec__")):
+            return self.module_by_value(module)  # The program has imported another in its place.
         if naming.is_local(name):
             self.note_local(module)
         return rebuild.module, (name,)
@@ -102,6 +107,14 @@ class ValuePickler(pickle.Pickler):
     def _stand_in(self, value: StandIn) -> Reduction:
         return NotImplemented if self.reduce_stand_in is None else self.reduce_stand_in(value)
 
+    def written(self) -> list[object]:
+        """The objects that it has written, other than numbers."""
+        if not _SHOWS_MEMO:
+            return [value for _, value in self.memo.copy().values()]
+        # Copying the memo would take longer than pickling did.
+        own = {id(vars(self)), *map(id, vars(self).values())}
+        return [value for value in gc.get_referents(self) if type(value) is not str and id(value) not in own]
+
     def _array(self, array: Any) -> Reduction:
         if self.reduce_array is not None and (found := self.reduce_array(array)) is not None:
             return found
@@ -109,6 +122,28 @@ class ValuePickler(pickle.Pickler):
         if array.flags.writeable or type(array).__name__ != "ndarray":
             return NotImplemented
         return array.copy("K").__reduce_ex__(5)
+
+    def _with_own_constructor(self, value: Any) -> Reduction:
+        """Pickle would call `__new__`, which may count its calls, or return an instance that the program has."""
+        reduction = value.__reduce_ex__(5)
+        native: Any = next(base for base in type(value).__mro__ if naming.is_native(base))
+        if reduction[0].__name__ not in ("__newobj__", "__newobj_ex__") or not self.skips_constructor(value, reduction):
+            return reduction
+        content = native.__getnewargs__(value) if hasattr(native, "__getnewargs__") else ()
+        return rebuild.blank, (type(value), native, content), *reduction[2:]
+
+    def skips_constructor(self, value: object, reduction: tuple[Any, ...]) -> bool:
+        """False for an instance with no state that its class keeps, since `__new__` then gives that very one."""
+        if any(part is not None for part in reduction[2:]):
+            return True
+        attributes = [found for base in type(value).__mro__ for found in vars(base).values()]
+        attributes += [item for found in attributes if type(found) is dict for item in found.values()]
+        return not any(found is value for found in attributes)
+
+    def _with_fallback_attributes(self, value: Any) -> Reduction:
+        """Pickle would ask the empty instance for `__setstate__`, and its `__getattr__` would then never end."""
+        reduction = value.__reduce_ex__(5)
+        return (*reduction, *[None] * (5 - len(reduction)), rebuild.set_state)
 
     def _enum_member(self, member: Any) -> Reduction:
         if id(type(member)) in _installed or naming.is_named(type(member)):
@@ -155,6 +190,13 @@ class ValuePickler(pickle.Pickler):
         return rebuild.root, (key,)
 
 
+def _shows_memo() -> bool:
+    pickler, value = pickle.Pickler(frames.Collector()), [1]
+    pickler.dump(value)
+    return any(found is value for found in gc.get_referents(pickler))
+
+
+_SHOWS_MEMO = _shows_memo()
 _reducers: dict[type, Callable[[ValuePickler, Any], Reduction] | None] = {}
 # The functions and classes that are known to be found by name in an installed package, by address.
 _installed: dict[int, object] = {}
@@ -191,12 +233,32 @@ def _choose_reducer(kind: type) -> Callable[[ValuePickler, Any], Reduction] | No
         reduce = None
     elif (reducer := reducers.reducer_for(kind)) is not None:
         reduce = lambda _, value: reducer(value)  # noqa: E731
+    elif _has_own_constructor(kind):
+        reduce = ValuePickler._with_own_constructor
+    elif _has_fallback_attributes(kind):
+        reduce = ValuePickler._with_fallback_attributes
     elif any("__call__" in vars(base) for base in kind.__mro__):
         reduce = ValuePickler._callable
     elif sentinels.may_have_sentinels(kind):
         reduce = ValuePickler._sentinel
     _remember(_reducers, kind, reduce)
     return reduce
+
+
+def _pickles_as_usual(kind: Any) -> bool:
+    is_usual = kind.__reduce_ex__ is object.__reduce_ex__ and kind.__reduce__ is object.__reduce__
+    return is_usual and kind not in copyreg.dispatch_table
+
+
+def _has_fallback_attributes(kind: type) -> bool:
+    names = {name for base in kind.__mro__ for name in vars(base)}
+    return "__getattr__" in names and names.isdisjoint({"__setstate__", "__call__"}) and _pickles_as_usual(kind)
+
+
+def _has_own_constructor(kind: Any) -> bool:
+    """Whether it travels by value, and has a `__new__` that pickle would call."""
+    maker = next(base for base in kind.__mro__ if "__new__" in vars(base))
+    return _pickles_as_usual(kind) and not naming.is_native(maker) and not naming.is_named(maker)
 
 
 def _cell(pickler: ValuePickler, cell: types.CellType) -> Reduction:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import functools
+import importlib
 import sys
 import types
 from collections.abc import Callable, Container, Coroutine, Sequence
@@ -115,7 +117,7 @@ class SessionLoader(Loader):
         if initializer is not None and session.initialized is None:
             self._initialize(session, initializer, inheritance)
         if session.initialized is not None:
-            inheritance = inheritance._replace(initialized=session.initialized.globals)
+            inheritance = inheritance._replace(initialized=session.initialized.values)
         return self._load(session, header, function, captured_inputs, inheritance)
 
     def enter(self, loaded: Loaded) -> bool:
@@ -147,6 +149,7 @@ class SessionLoader(Loader):
         contexts.inheritance = inheritance = session.interned(inheritance)
         Scope.entered = scope = Scope.for_task()
         scope.is_script = True
+        session.context.run(_import_all, header.modules)
         definitions = session.context.run(specs.read_definitions, function, scope, captured_inputs)
         loaded = session.context.run(Loaded, header, scope, definitions, len(captured_inputs))
         loaded.session, loaded.inheritance = session, inheritance
@@ -154,13 +157,13 @@ class SessionLoader(Loader):
         if definitions.settings or header.expectations:
             from scaler._serialization import settings
 
-            session.context.run(settings.import_all, header.modules)
             loaded.settings = session.context.run(settings.Applied, definitions.settings) or None
             for text in settings.disappointments(header.expectations):
                 _native.warn_client(text)
         if session.initialized is not None:
             session.initialized.apply_to(scope, loaded.target)
 
+        session.context.run(self._stage.insist)
         loaded.function = functools.partial(session.context.run, loaded.target)
         self._enter(loaded)
         return loaded
@@ -177,7 +180,7 @@ class SessionLoader(Loader):
 
         try:
             loaded = self._load(session, header, initializer, (), inheritance._replace(initializer=None))
-            session.initialized = Initialized(loaded.scope, session.context, run)
+            session.initialized = Initialized(loaded.scope, loaded.target, session.context, run)
         except BaseException as error:
             error.add_note("It was raised by the client's initializer.")
             raise
@@ -204,6 +207,15 @@ class SessionLoader(Loader):
             left.settings.exchange()
         if is_for_good:
             self._stage.clear()
+
+
+def _import_all(modules: Sequence[str]) -> None:
+    """In the program's order, and before any setting is in place for one of them to copy."""
+    for module in modules:
+        if module not in sys.modules:
+            # Part of a cycle fails until its start is imported. If the task needs any other, it will fail there.
+            with contextlib.suppress(Exception):
+                importlib.import_module(module)
 
 
 def load_for_good(function: bytes, bundle: bytes) -> Any:

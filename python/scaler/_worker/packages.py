@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import weakref
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 
 from scaler import _native
@@ -14,18 +16,26 @@ scratch: str | None = None
 
 
 class Directories:
-    """Those of one space. It writes a copy of a package only if this machine has none."""
+    """Those of one space. It writes a copy of a package or a module only if this machine has none."""
 
     def __init__(self) -> None:
         self._chosen: dict[str, str | None] = {}
-        self._copies: str | None = None
+        self.copies: str | None = None
+        # Of each file and directory among the copies, as it was written.
+        self._stamps: dict[str, Stamp | None] = {}
+        self.remove: Callable[[], object] = lambda: None
 
-    @property
-    def has_copies(self) -> bool:
-        return self._copies is not None
+    def is_untouched(self) -> bool:
+        return all(Stamp.of(path) == stamp for path, stamp in self._stamps.items())
+
+    def add_sources(self, contents: Contents) -> None:
+        """Writes those that the copied packages lack."""
+        for package, directory in self._chosen.items():
+            if directory is not None and self.is_copy(directory):
+                self._write(directory, _source_files(package, contents))
 
     def is_copy(self, path: str) -> bool:
-        return self._copies is not None and path.startswith(self._copies)
+        return self.copies is not None and path.startswith(self.copies)
 
     def place_of(self, name: str, contents: Contents, own: ModuleSpec | None) -> str:
         """The path of a module's file, or of a package that has none. `own` is what the worker's path gives."""
@@ -41,7 +51,13 @@ class Directories:
     def _choose(self, package: str, contents: Contents, own: ModuleSpec | None) -> str | None:
         """None if the files are where the program has them, or the worker's path does."""
         source, data = contents.sources.get(package), contents.data.get(package)
-        if source is None or not source.is_package:
+        if source is None:
+            return None
+        if not source.is_package:
+            # It is only for the processes that a task starts with `multiprocessing`, which import it for themselves.
+            if own is None and not os.path.exists(source.path):
+                with contextlib.suppress(OSError):
+                    self._write(self._make_copies(), {f"{package}.py": source.text})
             return None
         original = os.path.dirname(source.path) if source.path.endswith(".py") else source.path
         existing = list(filter(os.path.isdir, (*((own and own.submodule_search_locations) or ()), original)))
@@ -66,26 +82,42 @@ class Directories:
             return None
 
     def _copy(self, package: str, contents: Contents, data: dict[str, bytes]) -> str:
+        directory = os.path.join(self._make_copies(), package)
+        self._write(directory, data | _source_files(package, contents))
+        for name in contents.data[package].executables if data else ():
+            os.chmod(path := os.path.normpath(os.path.join(directory, name)), 0o755)
+            self._stamps[path] = Stamp.of(path)
+        return directory
+
+    def _make_copies(self) -> str:
         import shutil
         import tempfile
 
-        if self._copies is None:
+        if self.copies is None:
             if scratch is not None:
                 for directory in (os.path.dirname(scratch), scratch):
                     os.makedirs(directory, 0o700, exist_ok=True)
-            self._copies = tempfile.mkdtemp(prefix="scaler-modules-", dir=scratch)
-            weakref.finalize(self, shutil.rmtree, self._copies, ignore_errors=True)
+            self.copies = tempfile.mkdtemp(prefix="scaler-modules-", dir=scratch)
+            self.remove = weakref.finalize(self, shutil.rmtree, self.copies, ignore_errors=True)
+        return self.copies
 
-        directory = os.path.join(self._copies, package)
-        os.makedirs(directory, exist_ok=True)
-        sources = {name: source for name, source in contents.sources.items() if name.partition(".")[0] == package}
-        for relative, content in (*data.items(), *((_relative_path(n, contents), s.text) for n, s in sources.items())):
-            path = os.path.join(directory, relative)
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            if not relative.endswith("/"):
-                with open(path, "wb") as file:
-                    file.write(content)
-        return directory
+    def _write(self, directory: str, files: dict[str, bytes]) -> None:
+        """A name that ends with a slash is of a directory. What has been written once is left alone."""
+        written = set()
+        for name, content in files.items():
+            path = os.path.normpath(os.path.join(directory, name))
+            if path not in self._stamps:
+                os.makedirs(path if name.endswith("/") else os.path.dirname(path), exist_ok=True)
+                if not name.endswith("/"):
+                    with open(path, "wb") as file:
+                        file.write(content)
+                written |= {path, os.path.dirname(path)}
+        self._stamps.update((path, Stamp.of(path)) for path in written - {self.copies})
+
+
+def _source_files(package: str, contents: Contents) -> dict[str, bytes]:
+    names = (name for name in contents.sources if name.partition(".")[0] == package)
+    return {_relative_path(name, contents): contents.sources[name].text for name in names}
 
 
 def sees_directory(data: Data) -> bool:

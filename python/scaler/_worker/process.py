@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from scaler._serialization import naming
+from scaler._serialization import naming, surroundings
 
 _SIGNALS = ("SIGALRM", "SIGCHLD", "SIGHUP", "SIGINT", "SIGPIPE", "SIGPROF", "SIGTERM", "SIGUSR2", "SIGVTALRM")
 
@@ -33,7 +33,10 @@ class ProcessState:
         self._generators = {name: None if reseeds else generator.read() for name, generator in _GENERATORS.items()}
 
     def is_like(self, other: ProcessState) -> bool:
-        return self._values == other._values
+        """But for the temporary directory, which is remembered as soon as it is first asked for."""
+        return all(
+            value == other._values[name] for name, value in self._values.items() if name != "temporary directory"
+        )
 
     def restore(self) -> None:
         for name, aspect in _ASPECTS.items():
@@ -84,14 +87,8 @@ def set_variables(changes: dict[str, str | None]) -> dict[str, str | None]:
     return before
 
 
-def _read_variables() -> dict[bytes, bytes]:
-    return dict(vars(os.environ)["_data"]) if isinstance(os.environ, os._Environ) else {}
-
-
 def _write_variables(wanted: dict[bytes, bytes]) -> None:
-    now = _read_variables()
-    changed = {name: wanted.get(name) for name in now.keys() | wanted.keys() if now.get(name) != wanted.get(name)}
-    set_variables({os.fsdecode(name): None if value is None else os.fsdecode(value) for name, value in changed.items()})
+    set_variables(dict(surroundings.changes(surroundings.raw_variables(), wanted)))
 
 
 def _read_umask() -> int:
@@ -128,17 +125,51 @@ def _write_locale(locale: str) -> None:
     _locale.setlocale(_locale.LC_ALL, locale)
 
 
-def _read_logging() -> tuple[object, ...]:
-    root = getattr(sys.modules.get("logging"), "root", None)
-    return (root.level, list(root.handlers), root.manager.disable) if root else (30, [], 0)
+def _loggers() -> dict[str, Any]:
+    """The root, and those that are not an installed package's."""
+    logging = sys.modules.get("logging")
+    if logging is None or not hasattr(logging, "root"):
+        return {}
+    found = {"": logging.root}
+    for name, logger in list(logging.root.manager.loggerDict.items()):
+        package = name.partition(".")[0]
+        is_installed = package in sys.modules and package != "__main__" and not naming.is_local(package)
+        if isinstance(logger, logging.Logger) and not is_installed:
+            found[name] = logger
+    return found
 
 
-def _write_logging(state: tuple[Any, ...]) -> None:
+def _read_logging() -> dict[str | None, Any]:
+    """The settings of each logger that has any, and under None, the level that is disabled."""
+    loggers = _loggers()
+    state: dict[str | None, Any] = (
+        {None: loggers[""].manager.disable} if loggers and loggers[""].manager.disable else {}
+    )
+    for name, logger in loggers.items():
+        own = (logger.level, tuple(logger.handlers), tuple(logger.filters), logger.propagate, logger.disabled)
+        if own != _unset_logger(name):
+            state[name] = own
+    return state
+
+
+def _write_logging(state: dict[str | None, Any]) -> None:
     import logging
 
-    level, logging.root.handlers[:], disabled = state
-    logging.root.setLevel(level)
-    logging.disable(disabled)
+    for name in {*_loggers(), *filter(None, state)}:
+        logger = logging.getLogger(name)
+        logger.level, logger.handlers[:], logger.filters[:], logger.propagate, logger.disabled = state.get(
+            name, _unset_logger(name)
+        )
+    # This also empties the loggers' caches of their levels.
+    logging.disable(state.get(None, 0))
+
+
+def _unset_logger(name: str) -> tuple[Any, ...]:
+    return (0 if name else 30), (), (), True, False
+
+
+def _write_temporary_directory(directory: str | None) -> None:
+    vars(sys.modules["tempfile"])["tempdir"] = directory
 
 
 def _read_event_loops() -> tuple[object, dict[str, object]] | None:
@@ -175,7 +206,7 @@ def _generator(module: str, get_state: str, set_state: str) -> _Aspect:
 
 
 _ASPECTS = {
-    "variables": _Aspect(_read_variables, _write_variables),
+    "variables": _Aspect(lambda: dict(surroundings.raw_variables()), _write_variables),
     "path": _Aspect(lambda: list(sys.path), _write_path),
     "umask": _Aspect(_read_umask, os.umask),
     "recursion limit": _Aspect(sys.getrecursionlimit, sys.setrecursionlimit),
@@ -186,6 +217,9 @@ _ASPECTS = {
     "signal handlers": _Aspect(_read_handlers, _write_handlers),
     "locale": _Aspect(_read_locale, _write_locale),
     "logging": _Aspect(_read_logging, _write_logging),
+    "temporary directory": _Aspect(
+        lambda: getattr(sys.modules.get("tempfile"), "tempdir", None), _write_temporary_directory
+    ),
     "event loops": _Aspect(_read_event_loops, _write_event_loops),
 }
 _GENERATORS = {

@@ -101,7 +101,9 @@ class Sessions:
         session.space.extend(bundle.contents)
         self.enter(session)
         if len(self._sessions) > _KEPT_SESSIONS:
-            self._sessions.pop(0).close()
+            dropped = self._sessions.pop(0)
+            dropped.close()
+            dropped.space.directories.remove()
         return session
 
     def enter(self, session: Session) -> None:
@@ -122,8 +124,8 @@ class Sessions:
     def _leave(self) -> None:
         if self.entered is not None:
             self._base.keep_installed_paths()
-            self.entered.process = ProcessState()
             spaces.importer().leave()
+            self.entered.process = ProcessState()
             self.entered = None
 
     def _space_for(self, contents: Contents) -> Space:

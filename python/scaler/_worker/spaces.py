@@ -43,11 +43,12 @@ class Space:
     def extend(self, other: Contents) -> None:
         self.contents.sources.update(other.sources)
         self.contents.data.update(other.data)
+        self.directories.add_sources(self.contents)
 
     def is_pristine(self) -> bool:
         """Whether its modules are certainly as their import left them. It must not be entered."""
         records = (imports.record_of(module) for module in self.modules.values())
-        return not self.directories.has_copies and all(
+        return self.directories.is_untouched() and all(
             record is not None and record.baseline is not None and record.baseline.is_certainly_unchanged()
             for record in records
         )
@@ -79,6 +80,7 @@ class Importer:
         self._shadowed = _evict(self._packages & sys.modules.keys())
         sys.modules.update(space.modules)
         self._space, space.modules = space, {}
+        self._show_copies()
 
     def leave(self) -> None:
         if self._space is None:
@@ -86,6 +88,8 @@ class Importer:
         packages = self._packages | set(filter(naming.is_local, self._found_here))
         self._space.modules = _evict(packages - _with_native_code(packages))
         sys.modules.update(self._shadowed)
+        if self._space.directories.copies in sys.path:
+            sys.path.remove(str(self._space.directories.copies))
         self._space, self._packages, self._shadowed, self._found_here = None, set(), {}, set()
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
@@ -98,6 +102,7 @@ class Importer:
 
         own = PathFinder.find_spec(name, path)
         file = self._space.directories.place_of(name, self._space.contents, own)
+        self._show_copies()
         is_file = file.endswith(".py")
         shown_path = source.path if self._space.directories.is_copy(file) else file
         spec = ModuleSpec(name, self, origin=file if is_file else None, loader_state=_Origin(source, shown_path))  # type: ignore[arg-type]
@@ -108,6 +113,12 @@ class Importer:
             others = (own and own.submodule_search_locations) or ()
             spec.submodule_search_locations = list(dict.fromkeys([places[0], *filter(os.path.isdir, places), *others]))
         return spec
+
+    def _show_copies(self) -> None:
+        """A process that a task starts with `multiprocessing` is given this one's path."""
+        copies = self._space.directories.copies if self._space else None
+        if copies is not None and copies not in sys.path:
+            sys.path.append(copies)
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None

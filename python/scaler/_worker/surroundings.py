@@ -26,6 +26,9 @@ class Stage:
         self._own_decimal = surroundings.current_decimal()
 
         self._given: Surroundings | None = None
+        self._variables: dict[str, str | None] = {}
+        self._is_own = False
+        self._recursion_limit: int | None = None
         self._undo: dict[str, str | None] = {}
         self._arguments: list[str] = []
         self._directory: str | None = None
@@ -39,7 +42,13 @@ class Stage:
             self.clear()
             is_own = given.cluster is not None and given.cluster == self._cluster
             variables = {name: value for name, value in given.variables if is_own and not name.endswith(_OWN_VARIABLES)}
-            self._undo = process.set_variables(variables | dict(given.env))
+            self._is_own = is_own
+            self._variables = variables | dict(given.env)
+            self._undo = process.set_variables(self._variables)
+            surroundings.given_variables = dict(surroundings.raw_variables())
+            if (given.recursion_limit or 0) > (limit := sys.getrecursionlimit()):
+                self._recursion_limit = limit
+                sys.setrecursionlimit(given.recursion_limit or limit)
             self._given = given
             self._arguments = list(self._own_arguments if given.arguments is None else given.arguments)
             self._directory = directory or (given.directory if is_own else self._own_directory)
@@ -48,7 +57,18 @@ class Stage:
 
     def clear(self) -> None:
         process.set_variables(self._undo)
-        self._given, self._undo = None, {}
+        if self._recursion_limit is not None:
+            sys.setrecursionlimit(self._recursion_limit)
+        self._given, self._undo, self._recursion_limit = None, {}, None
+
+    def insist(self) -> None:
+        """Overrides what modules did as they were imported, since the program has imported them before."""
+        if self._is_own and surroundings.given_variables is not None:
+            changed = surroundings.changes(surroundings.raw_variables(), surroundings.given_variables)
+            process.set_variables({name: value for name, value in changed if value is not None})
+        overridden = process.set_variables(self._variables)
+        self._undo |= {name: value for name, value in overridden.items() if value != self._variables[name]}
+        self.settle()
 
     def settle(self) -> None:
         """Undoes what a task has done to them. It must be called in the context of the session's tasks."""
