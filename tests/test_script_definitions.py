@@ -1,8 +1,14 @@
 """Whatever a script can define works in a task as it does in the script."""
 
+import argparse
+import dataclasses
+import inspect
 import sys
+import typing
 
 import pytest
+
+from scaler._serialization import bytecode
 
 pytestmark = pytest.mark.every_python
 
@@ -334,3 +340,9 @@ def test_subclasses_and_registrations_with_abstract_classes(programs):
         class Second(Plugin): pass
         agrees(names)
     """)
+
+
+@pytest.mark.parametrize("module", [argparse, dataclasses, typing], ids=lambda module: module.__name__)
+def test_bytecode_is_read_as_dis_reads_it(module):
+    for code in bytecode.nested_codes(compile(inspect.getsource(module), module.__file__, "exec")):
+        assert list(bytecode.instructions(code)) == list(bytecode.instructions_from_dis(code))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import opcode
 import re
+import sys
 import types
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,9 +21,14 @@ _ATTRIBUTE_USES = _ATTRIBUTE_WRITES | _ATTRIBUTE_LOADS
 _ADDING_METHODS = frozenset({"add", "append"})
 # Not an operation of Python's: a load that no named attribute follows.
 _USE_WHOLE = "USE_WHOLE"
-_TELLING_OPCODES = frozenset(
-    map(opcode.opmap.get, (*_GLOBAL_USES, *_LOADS, *_CELL_WRITES, *_ATTRIBUTE_USES, "IMPORT_NAME"))
-)
+_TELLING = _GLOBAL_USES | _LOADS | _CELL_WRITES | _ATTRIBUTE_USES | {"IMPORT_NAME", "STORE_NAME"}
+# How many low bits of an operation's argument are not part of the position of its name.
+_FLAG_BITS = {
+    "LOAD_GLOBAL": 1,
+    "LOAD_ATTR": 1 if sys.version_info >= (3, 12) else 0,
+    "IMPORT_NAME": 2 if sys.version_info >= (3, 15) else 0,
+}
+_FIRST_UNKNOWN_PYTHON = (3, 16)
 # Code that uses one of these may read a global that only its strings name.
 _READS_GLOBALS_BY_TEXT = frozenset({"eval", "exec", "globals", "__main__", "__globals__"})
 # So may the expressions of a data frame, such as `frame.query("price > @limit")`.
@@ -121,14 +127,41 @@ def _texts(constants: tuple[object, ...] | frozenset[object]) -> Iterator[str]:
 
 
 def _operations(code: types.CodeType) -> list[tuple[str, str]]:
-    # Disassembling takes longer than all the rest of pickling, and short functions often need none.
-    if _TELLING_OPCODES.isdisjoint(code.co_code[::2]):
-        return []
+    steps = list(instructions(code))
+    found = [(name, operand) for name, operand in steps if operand is not None]
+    for (name, operand), (following, attribute) in itertools.pairwise(steps):
+        if name in _LOADS and operand is not None and (following not in _ATTRIBUTE_USES or attribute == "__dict__"):
+            found.append((_USE_WHOLE, operand))
+    return found
+
+
+def instructions(code: types.CodeType) -> Iterator[tuple[str, str | None]]:
+    """Each operation, with the name that it works on if it is one that matters here.
+
+    `dis` gives the same, but takes longer than all the rest of pickling a function.
+    """
+    if sys.version_info >= _FIRST_UNKNOWN_PYTHON:
+        return instructions_from_dis(code)
+    return _decode(code)
+
+
+def instructions_from_dis(code: types.CodeType) -> Iterator[tuple[str, str | None]]:
     import dis
 
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    found = [(step.opname, step.argval) for step in steps if step.opcode in _TELLING_OPCODES]
-    for step, following in itertools.pairwise(steps):
-        if step.opname in _LOADS and (following.opname not in _ATTRIBUTE_USES or following.argval == "__dict__"):
-            found.append((_USE_WHOLE, step.argval))
-    return found
+    for step in dis.get_instructions(code):
+        if step.opname != "EXTENDED_ARG":
+            yield step.opname, step.argval if step.opname in _TELLING else None
+
+
+def _decode(code: types.CodeType) -> Iterator[tuple[str, str | None]]:
+    data, high = code.co_code, 0
+    for number, low in zip(data[::2], data[1::2], strict=True):
+        name, argument, high = opcode.opname[number], high | low, 0
+        if name == "EXTENDED_ARG":
+            high = argument << 8
+        elif name in _TELLING and name.endswith("_DEREF"):
+            yield name, code._varname_from_oparg(argument)  # type: ignore[attr-defined]
+        elif name in _TELLING:
+            yield name, code.co_names[argument >> _FLAG_BITS.get(name, 0)]
+        elif name != "CACHE":
+            yield name, None

@@ -172,10 +172,8 @@ def _contradicts(expression: ast.expr, entry: Entry) -> bool:
 
 
 def _doubt_unknown_names(baseline: Baseline, code: types.CodeType) -> None:
-    import dis
-
     uses = bytecode.uses(code)
-    stored = uses.assigned_globals | {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_NAME"}
+    stored = uses.assigned_globals | {name for step, name in bytecode.instructions(code) if step == "STORE_NAME"}
     if ("*",) not in code.co_consts and uses.names.isdisjoint({"globals", "locals", "vars", "exec", "setattr"}):
         for key, entry in baseline.top.entries.items():
             if key not in stored and not is_submodule(baseline.top, key, entry.value):

@@ -17,6 +17,9 @@ from scaler._serialization import anatomy, naming, rebuild, sentinels, skeletons
 Reduction = Any
 Reducer = Callable[[Any], Reduction]
 
+# The modules of the types that cloudpickle has reducers for. Importing it takes as long as thousands of tasks.
+_KNOWN_TO_CLOUDPICKLE = frozenset({"_io", "_weakrefset", "abc", "builtins", "collections", "dataclasses", "logging"})
+
 CACHED_FUNCTION = type(functools.cache(len))
 
 
@@ -28,7 +31,7 @@ def reducer_for(kind: type) -> Reducer | None:
         return _cached_property
     if issubclass(kind, BaseException) and _has_own_constructor(kind):
         return _exception
-    if not naming.is_standard(kind.__module__):
+    if kind.__module__ not in _KNOWN_TO_CLOUDPICKLE:
         return None
 
     import cloudpickle

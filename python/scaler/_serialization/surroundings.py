@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from scaler._serialization.snapshots import Probes
 
 _DECIMAL_FIELDS = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp")
+_LARGEST_SHARED_INT = 256
 _DEFAULT_RECURSION_LIMIT = 1000
 DEFAULT_DECIMAL = (28, "ROUND_HALF_EVEN", -999999, 999999, 1, 0, "DivisionByZero", "InvalidOperation", "Overflow")
 
@@ -85,6 +86,8 @@ def raw_variables() -> dict[Any, Any]:
 
 def changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> Variables:
     """Between two sets of raw variables."""
+    if before == after:
+        return ()
     now = dict(after)
     changed = sorted(name for name in before.keys() | now.keys() if before.get(name) != now.get(name))
     return tuple((os.fsdecode(name), os.fsdecode(now[name]) if name in now else None) for name in changed)
@@ -112,8 +115,16 @@ def _watch_decimal(probes: Probes) -> None:
     decimal: Any = sys.modules.get("decimal")
     if hasattr(decimal, "getcontext"):
         context = decimal.getcontext()
-        probes.calls += [decimal.getcontext, functools.partial(getattr, context, "prec")]
-        probes.calls.append(functools.partial(operator.eq, context.traps, dict(context.traps)))
+        kept = context.copy()
+        has_same_traps = functools.partial(operator.eq, context.traps, kept.traps)
+        # A context's traps do not keep it alive.
+        vars(has_same_traps)["context"] = kept
+        probes.calls += [decimal.getcontext, has_same_traps]
+        # A larger int is a new object each time that it is read.
+        if context.prec <= _LARGEST_SHARED_INT:
+            probes.attributes.append((context, "prec"))
+        else:
+            probes.calls.append(functools.partial(getattr, context, "prec"))
         probes.attributes.append((context, "rounding"))
 
 

@@ -23,9 +23,8 @@ from scaler._serialization import RUNTIME
 # After this much quiet, it imports what later workers can then share.
 _WARMING_SECONDS = 0.05
 _FOR_WORKERS = ("scaler._worker.runtime", "scaler._serialization.baselines")
-_FOR_LATER_WORKERS = ("cloudpickle",)
 # Only where workers come and go, as containers do, is it worth importing these too.
-_FOR_CONTAINERS = ("scaler._apps.container", "scaler._environment.activation", "scaler._sandbox.keeper")
+_FOR_CONTAINERS = ("cloudpickle", "scaler._apps.container", "scaler._environment.activation", "scaler._sandbox.keeper")
 
 
 def main() -> None:
@@ -72,7 +71,7 @@ class _Template:
                 if not readable:
                     patience = None
                     sys.modules["scaler._worker.runtime"].warm_up()
-                    _import((*_FOR_LATER_WORKERS, *(_FOR_CONTAINERS if has_reaped else ())))
+                    _import(_FOR_CONTAINERS if has_reaped else ())
                 elif self._signals in readable:
                     os.read(self._signals, 4096)
                     self._reap()
