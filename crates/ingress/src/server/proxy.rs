@@ -25,7 +25,7 @@ use rustix::net::sockopt;
 use scaler_transport::Token;
 use tokio::{
     net::TcpStream,
-    time::{Instant, sleep, timeout},
+    time::{Instant, timeout},
 };
 
 use super::{
@@ -41,8 +41,6 @@ use super::{
 
 /// With a visitor that sends no request, or takes none of a response.
 const PATIENCE: Duration = Duration::from_secs(75);
-/// A process that is ending may accept a connection just after it has broken one.
-const DYING: Duration = Duration::from_millis(100);
 const HEAD_BYTES: usize = 64 << 10;
 
 type Answer = Response<Either<Relayed, Full<Bytes>>>;
@@ -135,6 +133,7 @@ impl Proxy {
         let mut spare = copy_if_harmless(&request);
         while Instant::now() < deadline {
             let lease = self.pools.acquire(key, route, deadline).await?;
+            lease.replica.wait_out_doubt().await;
             let (mut sender, is_reused) = match lease.replica.reuse(lease.socket) {
                 Some(sender) => (sender, true),
                 None => match lease.replica.connect(lease.socket).await {
@@ -147,24 +146,22 @@ impl Proxy {
                 Some(patience) => timeout(patience, exchange).await.map_err(|_| Refusal::TimedOut)?,
                 None => exchange.await,
             };
-            let unsent = match result {
+            let mut failure = match result {
                 Ok(response) => return Ok((response, sender, lease)),
-                Err(mut error) => error.take_message(),
+                Err(failure) => failure,
             };
+            let unsent = failure.take_message();
+            let is_visitors_fault = failure.into_error().is_user();
+            if unsent.is_none() && !is_visitors_fault {
+                lease.replica.doubt();
+            }
             // Its other idle connections are likely to be dead too.
             while lease.replica.reuse(lease.socket).is_some() {}
             if unsent.is_some() && !is_reused {
                 lease.replica.rest(lease.socket);
             }
             drop(lease);
-            request = match unsent {
-                Some(request) => request,
-                None => {
-                    let copy = spare.take().ok_or(Refusal::Broken)?;
-                    sleep(DYING).await;
-                    copy
-                }
-            };
+            request = unsent.or_else(|| spare.take()).ok_or(Refusal::Broken)?;
         }
         Err(Refusal::HeldTooLong)
     }

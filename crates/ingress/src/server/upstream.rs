@@ -15,13 +15,15 @@ use scaler_transport::Stream;
 use tokio::{
     sync::{mpsc, watch},
     task::spawn_local,
-    time::{Instant, timeout},
+    time::{Instant, sleep_until, timeout},
 };
 
 use super::tunnel::Tunnel;
 use crate::wire::{Registration, Socket, ToReplica};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(15);
+/// A process that is ending may accept a connection just after it has broken one.
+const DYING: Duration = Duration::from_millis(100);
 /// How long a connection may lie idle. A user's server closes its own when it likes, after 2 s in gunicorn, and a
 /// request that crosses with that is lost. The servers that we run on Unix sockets never do.
 const IDLE_ON_A_PORT: Duration = Duration::from_secs(1);
@@ -44,6 +46,7 @@ pub(super) struct Upstream {
     leaving: Cell<bool>,
     /// It gets no request until the next tick.
     resting: Cell<bool>,
+    doubted_until: Cell<Option<Instant>>,
     lost: watch::Sender<bool>,
 }
 
@@ -76,6 +79,7 @@ impl Upstream {
             say,
             leaving: Cell::new(false),
             resting: Cell::new(false),
+            doubted_until: Cell::new(None),
             lost: watch::Sender::new(false),
         }
     }
@@ -128,6 +132,18 @@ impl Upstream {
     pub fn rest(&self, socket: usize) {
         if !self.resting.replace(true) {
             self.say(ToReplica::Check { socket });
+        }
+    }
+
+    /// It has broken off a request, so it may be ending.
+    pub fn doubt(&self) {
+        self.doubted_until.set(Some(Instant::now() + DYING));
+    }
+
+    /// A request that an ending process accepts is lost, while one that it refuses goes to another replica.
+    pub async fn wait_out_doubt(&self) {
+        if let Some(end) = self.doubted_until.get().filter(|end| *end > Instant::now()) {
+            sleep_until(end).await;
         }
     }
 
