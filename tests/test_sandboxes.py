@@ -268,3 +268,9 @@ def test_a_mistake_is_named(sandbox, create):
     ):
         with pytest.raises(kind, match=message):
             mistake()
+
+
+def test_its_workdir_may_lie_beside_a_directory_that_is_mounted(create):
+    sandbox = create(workdir="/etc/ssl/beside")
+
+    assert shell(sandbox, "echo written > file; cat /etc/ssl/beside/file") == "written"

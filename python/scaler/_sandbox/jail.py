@@ -34,6 +34,7 @@ class Jail:
         root = setting.writable_root(user)
         layout.furnish(root, user)
         self._workdir = setting.workdir or recipe.HOME
+        layout.make_workdir(root, self._workdir, user)
         path = _PATH if setting.layer else f"{os.path.dirname(recipe.interpreter())}:{_PATH}"
         self._variables = {"PATH": path, "HOME": recipe.HOME, "LANG": "C.UTF-8", "PYTHONUNBUFFERED": "1"}
         self._variables |= setting.variables

@@ -49,6 +49,25 @@ def furnish(root: str, user: int | None) -> None:
                 os.fchmod(file.fileno(), 0o644)
 
 
+def make_workdir(root: str, workdir: str, user: int | None) -> None:
+    """Comes before bubblewrap, which makes the directories above a mount as root, so that the sandbox cannot add there.
+
+    What lies past a link, or among the machine's directories, is left for the agent, which sees it from inside.
+    """
+    if user is None:
+        return
+
+    path = ""
+    for name in filter(None, os.path.normpath(f"/{workdir}").split("/")):
+        path += f"/{name}"
+        if path in _SYSTEM or os.path.islink(root + path) or os.path.isfile(root + path):
+            return
+        if not os.path.exists(root + path):
+            os.mkdir(root + path)
+            os.chmod(root + path, 0o755)
+            os.chown(root + path, user, user)
+
+
 def arguments(root: str, layer: str | None, binds: Sequence[mounts.Bind], user: int | None, network: bool) -> list[str]:
     listed = ["--unshare-pid", "--unshare-ipc", "--unshare-uts", "--unshare-cgroup-try", "--hostname", "sandbox"]
     listed += ["--as-pid-1", "--new-session", "--die-with-parent", "--cap-drop", "ALL"]
