@@ -7,7 +7,7 @@ import functools
 import types
 from typing import Any, NamedTuple
 
-from scaler._serialization import anatomy, bytecode, naming, reducers, sentinels
+from scaler._serialization import anatomy, naming, reducers, sentinels
 from scaler._serialization.stand_ins import StandIn
 
 _PICKLING_HOOKS = ("__reduce_ex__", "__reduce__", "__getstate__", "__getnewargs__", "__getnewargs_ex__")
@@ -19,12 +19,6 @@ class Constituents(NamedTuple):
     parts: tuple[object, ...]
     # Whether an equal object is nonetheless another one.
     has_identity: bool = False
-
-
-def of_code(code: types.CodeType) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """The globals that it names, and the positions of the cells that it assigns."""
-    uses = bytecode.uses(code)
-    return uses.globals, uses.assigned_cells
 
 
 def constituents(value: Any) -> Constituents | None:
