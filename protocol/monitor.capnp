@@ -42,7 +42,7 @@ struct FunctionStatus {
 struct WorkerStatus {
   name @0 :Text;
   manager @1 :Text;
-  pid @2 :UInt32;
+  pid @2 :UInt32;     # It may be 0 while the worker is starting.
   state @3 :Text;     # starting, idle, running, waiting or container.
   function @4 :Text;  # What it is running.
   usage @5 :Usage;

@@ -1,6 +1,7 @@
 """Tasks that crash, hog or misbehave."""
 
 import ctypes
+import functools
 import multiprocessing
 import os
 import signal
@@ -8,7 +9,7 @@ import signal
 import pytest
 
 import scaler
-from harness import eventually
+from harness import eventually, is_gone
 from jobs import echo, note
 
 
@@ -102,3 +103,11 @@ def test_another_python_version_is_refused_before_unpickling(cluster, monkeypatc
     monkeypatch.setattr(scaler._client, "RUNTIME", "python3.99")
     with pytest.raises(scaler.SchedulerError, match=f"made by python3.99, but .* runs {own}"):
         cluster.client().submit(echo, 1).result()
+
+
+def test_a_new_worker_is_in_the_status_by_the_time_of_its_first_result(lone):
+    for _ in range(20):
+        pid = lone.submit(os.getpid).result()
+        assert pid in [worker["pid"] for worker in lone.status()["workers"]]
+        os.kill(pid, signal.SIGKILL)
+        eventually(functools.partial(is_gone, pid))

@@ -133,13 +133,13 @@ impl Manager {
     }
 
     fn flush(&mut self, now: Duration, on_ready: &mut impl FnMut()) {
-        self.agent.flush();
+        self.flush_agent();
         while self.polling != self.agent.is_flooded() {
             self.polling = !self.polling;
             self.agent.machine.processes.by_number.values().for_each(|process| process.desk.set_polled(self.polling));
             if !self.polling {
                 self.agent.collect_reports(&mut self.buffer);
-                self.agent.flush();
+                self.flush_agent();
             }
         }
         let (problem, is_ready) = (self.agent.problem(), !self.has_been_ready && self.agent.is_ready());
@@ -147,7 +147,7 @@ impl Manager {
             tracing::error!("{}", printable(problem));
         }
         if now >= self.next_report || problem != self.reported.1 || is_ready {
-            self.report(now);
+            self.measure_and_report(now);
         } else if self.agent.machine.processes.by_number.len() != self.reported.0 {
             self.next_report = self.next_report.min(now + REPORT_DELAY);
         }
@@ -157,6 +157,15 @@ impl Manager {
             self.has_been_ready = true;
             on_ready();
         }
+    }
+
+    /// A new worker is reported ahead of its slot and its results, so whoever has seen those finds it in the status.
+    fn flush_agent(&mut self) {
+        if std::mem::take(&mut self.agent.machine.processes.has_unreported_worker) {
+            let report = self.report();
+            self.agent.machine.link.send(report);
+        }
+        self.agent.flush();
     }
 
     fn deadline(&self, now: Duration) -> Duration {
@@ -245,22 +254,30 @@ impl Manager {
         }
     }
 
-    fn report(&mut self, now: Duration) {
+    /// The workers as they are now, with their usage as it was last measured.
+    fn report(&self) -> ManagerReport {
         let Native { processes, cache, .. } = &self.agent.machine;
-        self.meter.measure(processes.by_number.values().filter_map(|process| process.pid));
         let workers = self.agent.worker_statuses().map(|(number, status)| {
             let pid = processes.by_number.get(&number).and_then(|process| process.pid).unwrap_or(0);
             WorkerStatus { pid, usage: self.meter.usage(pid), ..status }
         });
-        let report = ManagerReport {
+
+        ManagerReport {
             usage: self.meter.usage(std::process::id()),
             workers: workers.collect(),
             cache_bytes: cache.bytes,
             problem: self.agent.problem().into(),
-        };
+        }
+    }
+
+    fn measure_and_report(&mut self, now: Duration) {
+        let processes = &self.agent.machine.processes.by_number;
+        self.meter.measure(processes.values().filter_map(|process| process.pid));
+        let report = self.report();
+
         let is_settling = report.workers.iter().any(|worker| worker.state == "starting");
         self.next_report = now + if is_settling { REPORT_DELAY } else { self.config.heartbeat_interval };
-        self.reported = (processes.by_number.len(), report.problem.clone());
+        self.reported = (processes.len(), report.problem.clone());
         self.agent.machine.link.send(report);
     }
 }

@@ -35,6 +35,8 @@ pub(crate) struct Processes {
     command: Option<Box<dyn Fn() -> Command>>,
     /// A worker that is a thread has been given up on.
     pub has_lost_thread: bool,
+    /// A worker has become ready since the scheduler was last told of the workers.
+    pub has_unreported_worker: bool,
     /// Exits that the template cannot report.
     ended: VecDeque<(WorkerNumber, String)>,
 }
@@ -46,17 +48,20 @@ impl Processes {
             template: Some(template),
             command,
             has_lost_thread: false,
+            has_unreported_worker: false,
             ended: VecDeque::new(),
         }
     }
 
     /// Ready when some worker wants attention, or with one that has exited and why.
     pub fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Option<(WorkerNumber, String)>> {
+        let mut has_new_pid = false;
         while let Some(Poll::Ready(event)) = self.template.as_mut().map(|template| template.poll_next(context)) {
             match event {
                 TemplateEvent::Hello { .. } => {}
                 TemplateEvent::Started(number, pid) => {
                     self.by_number.entry(number).and_modify(|process| process.pid = Some(pid));
+                    has_new_pid = true;
                 }
                 TemplateEvent::Ended(number, cause) => self.ended.push_back((number, cause)),
                 TemplateEvent::Died => self.on_template_death(),
@@ -66,7 +71,12 @@ impl Processes {
             return Poll::Ready(Some(ended));
         }
         let rang = self.by_number.values_mut().map(|process| process.poll_bell(context)).filter(Poll::is_ready).count();
-        if rang > 0 { Poll::Ready(None) } else { Poll::Pending }
+        if rang > 0 || has_new_pid { Poll::Ready(None) } else { Poll::Pending }
+    }
+
+    /// Whether the template has yet to say which process this is. A container's workers are threads, and have none.
+    pub fn awaits_pid(&self, process: &Process) -> bool {
+        process.pid.is_none() && self.command.is_some() && self.template.is_some()
     }
 
     /// The workers die with it, but what they started does not.

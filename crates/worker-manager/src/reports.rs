@@ -15,6 +15,11 @@ impl Agent<Native> {
         let mut next = 0;
         while let Some((&number, process)) = self.machine.processes.by_number.range(next..).next() {
             next = number + 1;
+            // A worker can outrun the template that forked it, and must not be reported without its process id.
+            if self.machine.processes.awaits_pid(process) {
+                continue;
+            }
+
             process.desk.read(buffer);
             let (mut bytes, mut decoder) = (&buffer[..], Decoder::default());
             while !bytes.is_empty() {
@@ -33,7 +38,10 @@ impl Agent<Native> {
 
     fn on_report(&mut self, number: WorkerNumber, message: Message) {
         match message {
-            Message::Capacity(_) => self.on_worker_ready(number),
+            Message::Capacity(_) => {
+                self.on_worker_ready(number);
+                self.machine.processes.has_unreported_worker = true;
+            }
             Message::Notice(notice) => {
                 self.machine
                     .processes
