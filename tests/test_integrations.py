@@ -34,6 +34,21 @@ def test_joblib_runs_on_the_workers_in_order(client, backend):
     assert joblib.effective_n_jobs(-1) == 2
 
 
+def test_a_script_can_curry_its_functions_with_toolz(programs):
+    programs.hold("""
+        import toolz
+        OFFSET = 100
+        @toolz.curry
+        def total(count, step, scale=1):
+            return OFFSET if count == 0 else step * scale + total(count - 1)(step, scale=scale)
+
+        agrees(total, 2, 3)
+        agrees(total(2, scale=5), 3)
+        agrees(lambda: total(2)(3))
+        assert call(total, 2)(3) == 106 and client.map(total(1), [1, 2]) == [101, 102]
+    """)
+
+
 def test_a_search_finds_what_it_finds_alone(client):
     from sklearn.datasets import make_classification
     from sklearn.model_selection import GridSearchCV

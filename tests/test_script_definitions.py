@@ -346,3 +346,49 @@ def test_subclasses_and_registrations_with_abstract_classes(programs):
 def test_bytecode_is_read_as_dis_reads_it(module):
     for code in bytecode.nested_codes(compile(inspect.getsource(module), module.__file__, "exec")):
         assert list(bytecode.instructions(code)) == list(bytecode.instructions_from_dis(code))
+
+
+def test_an_object_whose_dict_is_another_object_keeps_it(programs):
+    library = """
+        class Bunch(dict):
+            def __init__(self, **entries):
+                super().__init__(**entries)
+                self.__dict__ = self
+    """
+    program = """
+        import library
+        class Bunch(dict):
+            def __init__(self, **entries):
+                super().__init__(**entries)
+                self.__dict__ = self
+        class Borg:
+            shared = {}
+            def __init__(self): self.__dict__ = self.shared
+        class Hive:
+            shared = {}
+            def __new__(cls):
+                made = super().__new__(cls)
+                made.__dict__ = cls.shared
+                return made
+        class View:
+            __slots__ = ("label", "__dict__")
+            def __init__(self, entries): self.__dict__, self.label = entries, "view"
+
+        def write_item(bunch):
+            bunch["size"] = 2
+            return bunch.size
+        def write_attribute(member):
+            member.size = 3
+            return type(member)().size
+
+        for kind in (Bunch, library.Bunch):
+            captured = kind(size=1)
+            assert call(write_item, kind(size=1)) == call(write_item, kind()) == call(lambda: write_item(captured)) == 2
+            assert write_item(call(kind, size=1)) == 2 and captured.size == 1
+        for kind in (Borg, Hive):
+            kind().size = 1
+            assert call(write_attribute, kind()) == 3 and kind().size == 1
+        entries = {"size": 1}
+        agrees(lambda view, entries: (vars(view) is entries, view.label), View(entries), entries)
+    """
+    programs.hold(program, {"library.py": library})

@@ -190,6 +190,11 @@ def set_state(target: object, state: Any) -> None:
     set_own_attributes(target, slots or {})
 
 
+def adopt_attributes(target: object, state: tuple[dict[str, object], dict[str, object]]) -> None:
+    attributes, slots = state
+    set_own_attributes(target, {"__dict__": attributes, **slots})
+
+
 def keep_only(kind: type, names: Sequence[str]) -> None:
     """Removes what its metaclass, or an earlier version, gave it."""
     if kind in loading.scope.classes:

@@ -107,6 +107,13 @@ def _partial_method(method: Any) -> Reduction:
     return functools.partial(functools.partialmethod, **method.keywords), (method.func, *method.args)
 
 
+def _curried(curried: Any) -> Reduction:
+    """toolz would send only the name of a decorated function, and no worker has the script's under that."""
+    if naming.is_imported_by_name(getattr(curried.func, "__module__", None)):
+        return NotImplemented
+    return functools.partial(type(curried), **(curried.keywords or {})), (curried.func, *curried.args)
+
+
 def _cached_property(descriptor: Any) -> Reduction:
     attributes = {name: value for name, value in vars(descriptor).items() if name != "lock"}
     arguments = (type(descriptor), descriptor.func)
@@ -201,12 +208,14 @@ _BY_NAME: dict[str, Reducer] = {
     "builtins.code": _code,
     "builtins.method": _method,
     "builtins.sentinel": _named_sentinel,
+    "cytoolz.functoolz.curry": _curried,
     "functools.partial": _partial,
     "functools.partialmethod": _partial_method,
     "functools.singledispatchmethod": _dispatching_method,
     "numpy.random.RandomState": _generator,
     "numpy.random.mtrand.RandomState": _generator,
     "random.Random": _generator,
+    "toolz.functoolz.curry": _curried,
     "typing.ForwardRef": _forward_reference,
     "typing.NewType": _new_type,
     "typing.ParamSpec": _type_parameter,

@@ -145,6 +145,17 @@ class ValuePickler(pickle.Pickler):
         reduction = value.__reduce_ex__(5)
         return (*reduction, *[None] * (5 - len(reduction)), rebuild.set_state)
 
+    def _with_adopted_attributes(self, value: Any) -> Reduction:
+        """Its `__dict__` may be itself, or a dict that others share. Pickle would give it a copy of that."""
+        if (as_function := self._callable(value)) is not NotImplemented:
+            return as_function
+
+        reduction = self._with_own_constructor(value) if _has_own_constructor(type(value)) else value.__reduce_ex__(5)
+        make, arguments, state, items, entries = (*reduction, None, None, None)[:5]
+        slots = state[1] if type(state) is tuple else {}
+        attributes = object.__getattribute__(value, "__dict__")
+        return make, arguments, (attributes, slots), items, entries, rebuild.adopt_attributes
+
     def _enum_member(self, member: Any) -> Reduction:
         if id(type(member)) in _installed or naming.is_named(type(member)):
             return NotImplemented
@@ -233,6 +244,8 @@ def _choose_reducer(kind: type) -> Callable[[ValuePickler, Any], Reduction] | No
         reduce = None
     elif (reducer := reducers.reducer_for(kind)) is not None:
         reduce = lambda _, value: reducer(value)  # noqa: E731
+    elif _assigns_its_dict(kind):
+        reduce = ValuePickler._with_adopted_attributes
     elif _has_own_constructor(kind):
         reduce = ValuePickler._with_own_constructor
     elif _has_fallback_attributes(kind):
@@ -253,6 +266,18 @@ def _pickles_as_usual(kind: Any) -> bool:
 def _has_fallback_attributes(kind: type) -> bool:
     names = {name for base in kind.__mro__ for name in vars(base)}
     return "__getattr__" in names and names.isdisjoint({"__setstate__", "__call__"}) and _pickles_as_usual(kind)
+
+
+def _assigns_its_dict(kind: Any) -> bool:
+    """Whether one of its methods replaces an instance's `__dict__`, and it leaves its state to pickle."""
+    if hasattr(kind, "__setstate__") or kind.__getstate__ is not object.__getstate__ or not _pickles_as_usual(kind):
+        return False
+    attributes = (found for base in kind.__mro__ for found in vars(base).values())
+    methods = (found.__func__ if type(found) is staticmethod else found for found in attributes)
+    codes = (method.__code__ for method in methods if type(method) is types.FunctionType)
+    return bool(kind.__dictoffset__) and any(
+        "__dict__" in code.co_names and "__dict__" in bytecode.uses(code).assigned_attributes for code in codes
+    )
 
 
 def _has_own_constructor(kind: Any) -> bool:
