@@ -147,6 +147,48 @@ def test_work_that_a_module_does_once_is_done_on_the_worker_too(programs):
     assert sorted(text.split()[0] for text in texts) == ["once._done", "once._state.ready", "once.ready"]
 
 
+REGISTRY = {
+    "registry.py": """
+        import importlib
+        PLUGINS = []
+        def load(name):
+            importlib.import_module(name)
+            return list(PLUGINS)
+    """,
+    "plugin.py": "import registry; registry.PLUGINS.append('plugin')",
+}
+
+
+@pytest.mark.parametrize("change", ["registry.load('plugin')", "registry.PLUGINS.append('own')"])
+def test_a_tasks_import_that_adds_to_a_setting_draws_a_warning(programs, change):
+    source = f"import registry\nif False:\n    import plugin\n{change}\ncall(registry.load, 'plugin')"
+    (text,) = programs.warnings(source, REGISTRY)
+    assert text.startswith("a task imported plugin, which changed registry.PLUGINS")
+
+
+def test_a_plugin_that_only_the_worker_finds_draws_that_warning_too(programs):
+    source = """
+        import registry
+        registry.PLUGINS.append("own")
+        with scaler.Client.local(1) as local:
+            local.submit(registry.load, "plugin").result()
+    """
+    (text,) = programs.warnings(source, REGISTRY)
+    assert text.startswith("a task imported plugin, which changed registry.PLUGINS")
+
+
+def test_a_plugin_that_the_program_and_the_function_both_import_is_registered_once(programs):
+    source = """
+        import registry, plugin
+        def load():
+            import plugin
+            return registry.load("plugin")
+        registry.PLUGINS.append("own")
+        agrees(load)
+    """
+    programs.hold(source, REGISTRY)
+
+
 def test_only_the_items_that_the_program_has_changed_replace_the_workers(programs):
     source = """
         import pricing

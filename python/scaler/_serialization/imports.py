@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 # A file server's clock may differ from this machine's.
 _CLOCK_MARGIN_SECONDS = 60
 
+# A worker sets this while a task's settings are in place. It takes a local module's name, and surrounds its import.
+watch_import: Callable[[str], contextlib.AbstractContextManager[None]] | None = None
+
 
 class Record:
     """It is kept on the module's spec, which a reload replaces."""
@@ -100,7 +103,8 @@ def recording(module: types.ModuleType, source: bytes | None, is_checked: bool) 
     record = Record(source, is_checked)
     setattr(module.__spec__, RECORD_ATTRIBUTE, record)
     try:
-        yield
+        with watch_import(module.__name__) if watch_import else contextlib.nullcontext():
+            yield
     finally:  # A reload that fails halfway leaves the module in use.
         record.complete(module)
 

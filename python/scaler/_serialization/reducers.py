@@ -111,7 +111,8 @@ def _curried(curried: Any) -> Reduction:
     """toolz would send only the name of a decorated function, and no worker has the script's under that."""
     if naming.is_imported_by_name(getattr(curried.func, "__module__", None)):
         return NotImplemented
-    return functools.partial(type(curried), **(curried.keywords or {})), (curried.func, *curried.args)
+    kind: Callable[..., object] = type(curried)
+    return functools.partial(kind, **(curried.keywords or {})), (curried.func, *curried.args)
 
 
 def _cached_property(descriptor: Any) -> Reduction:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import functools
 import importlib
 import os
 import sys
 import types
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from scaler._serialization import baselines, frames, imports, naming, rebuild
 from scaler._serialization.baselines import Entry, Holder, Path
 from scaler._serialization.bytecode import Uses
 from scaler._serialization.reach import Variable
-from scaler._serialization.snapshots import ABSENT
+from scaler._serialization.snapshots import ABSENT, Snapshot
 from scaler._serialization.value_pickler import ValuePickler
 
 SETTING_BYTES = 1 << 20
@@ -105,6 +106,8 @@ class Applied:
         self._places = [(_holder_at(module, path), path[-1]) for module, path, _ in settings]
         self._is_in_place = False
         self._other_values = [value for *_, value in settings]
+        # Those that no import has been seen to change.
+        self._watched = [Variable(module, path, value) for module, path, value in settings]
 
     def __bool__(self) -> bool:
         return bool(self._places)
@@ -117,6 +120,25 @@ class Applied:
             (holder, key), value = self._places[index], self._other_values[index]
             self._other_values[index] = baselines.entries_of(holder).get(key, ABSENT)
             baselines.assign(holder, key, value)
+
+    @contextlib.contextmanager
+    def watching_import(self, module: str, warn: Callable[[str], object]) -> Iterator[None]:
+        """Surrounds a task's import of a local module, which may add to a setting, as a plugin does to a registry.
+
+        The setting may have that addition already, from the program's own import. And other functions, which have
+        their own copies of the setting, will find the module imported and never get it.
+        """
+        snapshots = {variable.place: Snapshot.of(variable.value) for variable in self._watched}
+        yield
+        for variable in list(self._watched):
+            snapshot = snapshots[variable.place]
+            if snapshot is not None and not snapshot.is_unchanged():
+                self._watched = [other for other in self._watched if other is not variable]
+                warn(
+                    f"a task imported {module}, which changed {variable}. The program has changed that too, so tasks "
+                    f"may see the addition twice, or not at all. Import {module} in the program before submitting, "
+                    "and name it in an import statement of the task's function"
+                )
 
 
 def _holder_at(module: str, path: Path) -> object:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Container, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any
 
 from scaler import _native
-from scaler._serialization import bundles, contexts, specs, surroundings
+from scaler._serialization import bundles, contexts, imports, specs, surroundings
 from scaler._serialization.contexts import Inheritance
 from scaler._serialization.frames import Part
 from scaler._serialization.scope import Scope
@@ -198,6 +198,7 @@ class SessionLoader(Loader):
         contexts.inheritance = loaded.inheritance
         if loaded.settings is not None:
             loaded.settings.exchange()
+            imports.watch_import = functools.partial(loaded.settings.watching_import, warn=_native.warn_client)
         self._entered = loaded
 
     def _leave(self, is_for_good: bool) -> None:
@@ -205,6 +206,7 @@ class SessionLoader(Loader):
         left, self._entered = self._entered, None
         if left is not None and left.settings is not None:
             left.settings.exchange()
+            imports.watch_import = None
         if is_for_good:
             self._stage.clear()
 
