@@ -45,11 +45,15 @@ _UNCHANGING_CLASSES = frozenset(
 def is_fixed(value: Any) -> bool:
     """Whether it is pickled by name, or can never change."""
     kind = type(value)
+    # This is asked at every submit of one. Only a partial with attributes can be a decorated function.
+    if kind is functools.partial and not vars(value):
+        return False
     if kind is types.BuiltinFunctionType or kind is types.MethodType:
         owner = value.__self__
-        is_of_module = kind is types.BuiltinFunctionType and (owner is None or isinstance(owner, types.ModuleType))
+        if kind is types.BuiltinFunctionType and (owner is None or isinstance(owner, types.ModuleType)):
+            return True
         is_of_class = isinstance(owner, type) and naming.is_named(owner)
-        return is_of_module or is_of_class or sentinels.global_generator_name(owner) is not None
+        return is_of_class or sentinels.global_generator_name(owner) is not None
     if isinstance(value, types.ModuleType):
         return naming.is_imported_by_name(naming.variables_of(value).get("__name__"))
     if kind is types.FunctionType or isinstance(value, type):
@@ -89,11 +93,14 @@ def has_state(value: Any) -> bool:
 def carries_state(function: Any) -> bool:
     """Whether a callable has a state besides its closure and its globals, as a bound method has."""
     kind = type(function)
+    if kind is functools.partial and not vars(function):
+        bound = (*function.args, *function.keywords.values())
+        binds_constants = _CONSTANTS.issuperset(map(type, bound)) or all(map(_is_constant, bound))
+        return not binds_constants or carries_state(function.func)
     if kind is types.FunctionType or isinstance(function, type) or is_fixed(function):
         return False
     if kind is functools.partial:
-        bound = (*function.args, *function.keywords.values())
-        return carries_state(function.func) or bool(vars(function)) or not all(map(_is_constant, bound))
+        return True
     if kind is types.MethodType or kind is types.BuiltinFunctionType:
         return not _is_constant(function.__self__)
     return not naming.is_decorated_function(function)
