@@ -74,7 +74,7 @@ def calls() -> None:
             "a lambda that reads a global dict": lambda n: client.submit(lambda x: x * SETTINGS["scale"], n),
             "keyword arguments": lambda n: client.submit(identity, value=n),
             "a small dict of strings": lambda n: client.submit(identity, {"id": n, "name": "abc", "tags": ["x", "y"]}),
-            "ten functions interleaved": lambda n: client.submit(ten[n % 10], n),
+            "ten partials interleaved": lambda n: client.submit(ten[n % 10], n),
         }
         rates = {name: submit_rate(shape) for name, shape in shapes.items()}
         rates["four client threads"] = submit_rate(shapes["no-op"], threads=4)
