@@ -40,7 +40,10 @@ impl Agent<Native> {
         match message {
             Message::Capacity(_) => {
                 self.on_worker_ready(number);
-                self.machine.processes.has_unreported_worker = true;
+                // A container's workers are threads, which the status does not list.
+                let processes = &mut self.machine.processes;
+                processes.has_unreported_worker |=
+                    processes.by_number.get(&number).is_some_and(|process| process.pid.is_some());
             }
             Message::Notice(notice) => {
                 self.machine
