@@ -140,7 +140,7 @@ struct Loaded<'py> {
 }
 
 struct Entry<'py> {
-    /// A `runtime.Loaded`, and its fields.
+    /// A `loading.Loaded`, and its fields.
     object: Bound<'py, PyAny>,
     loaded: Loaded<'py>,
     tenant: ClientId,

@@ -83,7 +83,6 @@ class Batcher:
     """The first of the threads that call it waits for the others, then runs the function for them all."""
 
     def __init__(self, name: str, function: Callable[..., Any], size: int, wait: float, turn: threading.Lock) -> None:
-
         # It imports `inspect`, which most containers do without.
         from scaler import _annotations
 

@@ -19,6 +19,8 @@ _SKELETON_ATTRIBUTES = frozenset({"__module__", "__slots__"})
 _LEFT_OUT = INTRINSIC_ATTRIBUTES | _DERIVED_ATTRIBUTES | _SKELETON_ATTRIBUTES
 _DISPATCHER = functools.singledispatch(len)
 
+CACHED_FUNCTION = type(functools.cache(len))
+
 
 if sys.version_info >= (3, 14):
 

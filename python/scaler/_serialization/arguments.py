@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from scaler import _native
 from scaler._serialization import encoding, frames, rebuild, states, value_pickler
 from scaler._serialization.frames import Part
 from scaler._serialization.reducers import Reduction
-from scaler._serialization.scope import Roots
+from scaler._serialization.scope import Roots, are_classes
 from scaler._serialization.stand_ins import Input, StandIn
 from scaler._serialization.value_pickler import ValuePickler
-
-if TYPE_CHECKING:
-    pass
 
 
 class Given(StandIn):
@@ -145,7 +142,7 @@ def as_input(caller: _native.Caller, value: object, what: str, is_shared: bool =
         return value._as_input(caller, what)
 
     roots = None
-    try:
+    with encoding.explaining(what):
         if caller.context.serializer is not None:
             parts = encoding.serialize(value, caller.context.serializer)
         else:
@@ -153,8 +150,6 @@ def as_input(caller: _native.Caller, value: object, what: str, is_shared: bool =
             parts, roots = written.parts, written.roots
             if is_shared and written._pickler is not None:
                 parts = written._pickler.collector.parts(_tag_of_shared(written._pickler))
-    except Exception as error:
-        raise explained(what, error) from error
     return Input(caller.store(parts, what, is_shared), roots or None)
 
 
@@ -172,12 +167,7 @@ def by_value(caller: _native.Caller, what: str, takes_futures: bool = False) -> 
 def _tag_of_shared(pickler: ValuePickler) -> int:
     if frames.size_of(pickler.collector.stream) < frames.LARGE_BYTES:
         return frames.SENT
-    roots = (root for key, root in pickler.roots.items() if value_pickler.travels_by_value(key))
-    return frames.LOAD_ONCE if all(isinstance(root, type) for root in roots) else frames.LOAD_ONCE_PER_SCOPE
-
-
-def explained(what: str, error: BaseException) -> BaseException:
-    return error if isinstance(error, encoding.PASSED_ON) else encoding.unpicklable(what, error)
+    return frames.LOAD_ONCE if are_classes(value_pickler.roots_by_value(pickler.roots)) else frames.LOAD_ONCE_PER_SCOPE
 
 
 def blame(

@@ -20,13 +20,13 @@ from scaler._serialization.snapshots import ABSENT, Probes, Snapshot, items_of
 Key = Any
 Path = tuple[Key, ...]
 
-_FUNCTION_PARTS = ("__code__", "__defaults__", "__kwdefaults__")
+FUNCTION_PARTS = ("__code__", "__defaults__", "__kwdefaults__")
 _WRAPPER_PARTS: dict[type, tuple[str, ...]] = {
     classmethod: ("__func__",),
     staticmethod: ("__func__",),
     property: ("fget", "fset", "fdel"),
     functools.cached_property: ("func",),
-    type(functools.cache(len)): ("__wrapped__",),
+    anatomy.CACHED_FUNCTION: ("__wrapped__",),
 }
 
 
@@ -65,7 +65,7 @@ def _entries_of_function(function: types.FunctionType) -> dict[Key, Any]:
     if naming.is_installed(function.__code__.co_filename):
         # The caches and counters of a library's decorator are its own affair.
         return {key: value for key, value in entries.items() if type(value) is types.FunctionType}
-    return entries | {name: getattr(function, name) for name in _FUNCTION_PARTS}
+    return entries | {name: getattr(function, name) for name in FUNCTION_PARTS}
 
 
 def assign(holder: Any, key: Key, value: Any) -> None:
@@ -94,7 +94,7 @@ def add_probes(probes: Probes, holder: Any) -> None:
     probes.lengths.append(variables)
     probes.items += [(variables, key) for key in entries_of(holder) if key in variables]
     if type(holder) is types.FunctionType:
-        probes.attributes += [(holder, name) for name in _FUNCTION_PARTS]
+        probes.attributes += [(holder, name) for name in FUNCTION_PARTS]
         probes.attributes += [(cell, "cell_contents") for cell in holder.__closure__ or ()]
 
 
@@ -156,7 +156,7 @@ class Baseline:
 
     def is_certainly_unchanged(self) -> bool:
         for holder in self.holders.values():
-            if type(holder.target) is type(functools.cache(len)) and holder.target.cache_info().currsize:
+            if type(holder.target) is anatomy.CACHED_FUNCTION and holder.target.cache_info().currsize:
                 return False
             current = entries_of(holder.target)
             for key in current.keys() | holder.entries.keys():

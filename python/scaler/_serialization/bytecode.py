@@ -46,8 +46,7 @@ class Uses(NamedTuple):
     assigned_cells: tuple[int, ...]
     # The globals and variables of its closure of which it uses more than an attribute that it names.
     used_whole: frozenset[str]
-    # The variables and attributes that it may change, and of those, the ones that it may test first.
-    written: frozenset[str]
+    # The variables and attributes that it may test and then change.
     guarded: frozenset[str]
     imports: frozenset[str]
     # Every global, attribute and imported name, and every string that could be one.
@@ -105,7 +104,6 @@ def _analyse(code: types.CodeType) -> Uses:
         written |= read
     has_branch = any("JUMP" in step and "IF" in step for step in steps)
     return Uses(
-        written=written,
         guarded=written & read if has_branch else frozenset(),
         globals=tuple(sorted(used)),
         assigned_globals=operands(_GLOBAL_WRITES),

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from scaler import _native
-from scaler._serialization import signatures, states
-from scaler._serialization.arguments import Arguments, Given, Written, blame, explained, held
+from scaler._serialization import encoding, signatures, states
+from scaler._serialization.arguments import Arguments, Given, Written, blame, held
 from scaler._serialization.frames import Part
 from scaler._serialization.functions import Request
 from scaler._serialization.reducers import Reduction
@@ -94,10 +94,8 @@ class Preparer:
         """It is an input of its own, so that a large one is stored once, unless it holds references."""
         if id(function) not in self._callables:
             arguments = Arguments(self._caller, (), None)
-            try:
+            with encoding.explaining(f"the function {name}, or something it uses,"):
                 written = Written(function, arguments.reduce_stand_in)
-            except Exception as error:
-                raise explained(f"the function {name}, or something it uses,", error) from error
             given = None
             if not arguments.inputs:
                 given = Given(self._sender.payload(self._caller, written.parts, f"the function {name}"), written.roots)

@@ -107,7 +107,7 @@ class DefinitionPickler(ValuePickler):
         return _filled_by(rebuild.function, arguments, self._fill(list(self._assignments_of_function(function))))
 
     def decorated_function_by_value(self, function: Any) -> Reduction:
-        if type(function) is reducers.CACHED_FUNCTION:
+        if type(function) is anatomy.CACHED_FUNCTION:
             return reducers.cached_function(function)
         if isinstance(function.__reduce_ex__(5), str):  # No worker has it under that name.
             return rebuild.blank, (type(function), object, ()), vars(function), None, None, rebuild.set_own_attributes

@@ -11,7 +11,7 @@ from importlib.machinery import SourceFileLoader
 from typing import TYPE_CHECKING, Any
 
 from scaler._serialization import bytecode, imports, naming
-from scaler._serialization.baselines import Baseline, Entry, Holder, Key, is_submodule
+from scaler._serialization.baselines import FUNCTION_PARTS, Baseline, Entry, Holder, Key, is_submodule
 
 if TYPE_CHECKING:
     import ast
@@ -84,7 +84,7 @@ def could_have_been_assigned(module: types.ModuleType, key: Key, entry: Entry) -
     if entry.holder is not None:
         return getattr(entry.value, "__module__", module.__name__) != module.__name__
     is_import = isinstance(entry.value, types.ModuleType) or naming.is_named(entry.value)
-    return not is_import and key not in ("__code__", "__defaults__", "__kwdefaults__")
+    return not is_import and key not in FUNCTION_PARTS
 
 
 def check_against_source(module: types.ModuleType) -> None:
@@ -188,5 +188,5 @@ def _doubt_code(baseline: Baseline, code: types.CodeType) -> None:
     for holder, key, entry in baseline.entries():
         loaded = entry.value
         if key == "__code__" and loaded.co_filename == code.co_filename and loaded not in compiled[loaded.co_qualname]:
-            for part in ("__code__", "__defaults__", "__kwdefaults__"):
+            for part in FUNCTION_PARTS:
                 baseline.doubt(holder.entries[part])

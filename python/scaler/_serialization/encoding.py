@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import pickle
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterator
 from typing import TYPE_CHECKING, Any
 
 from scaler import _native
@@ -35,10 +36,8 @@ def dumps(
     pickler.known, pickler.reduce_stand_in = known, reduce_stand_in
     pickler.dump(value)
     parts = pickler.collector.parts()
-    if pickler.roots:
-        roots = {key: root for key, root in pickler.roots.items() if value_pickler.travels_by_value(key)}
-        if roots:
-            return frames.pair(frames.WITH_DEFINITIONS, _dumps_definitions(roots), parts)
+    if pickler.roots and (roots := value_pickler.roots_by_value(pickler.roots)):
+        return frames.pair(frames.WITH_DEFINITIONS, _dumps_definitions(roots), parts)
     return parts
 
 
@@ -60,6 +59,17 @@ def _dumps_definitions(roots: Roots) -> list[Part]:
             _pickled_classes.clear()
         _pickled_classes[found[0]] = (parts, found[1])
     return parts
+
+
+@contextlib.contextmanager
+def explaining(what: str) -> Iterator[None]:
+    """An error in pickling comes out as one that names the culprit."""
+    try:
+        yield
+    except PASSED_ON:
+        raise
+    except Exception as error:
+        raise unpicklable(what, error) from error
 
 
 def unpicklable(what: str, error: BaseException) -> BaseException:

@@ -7,7 +7,7 @@ import functools
 import types
 from typing import Any, NamedTuple
 
-from scaler._serialization import anatomy, naming, reducers, sentinels
+from scaler._serialization import anatomy, naming, sentinels
 from scaler._serialization.stand_ins import StandIn
 
 _PICKLING_HOOKS = ("__reduce_ex__", "__reduce__", "__getstate__", "__getnewargs__", "__getnewargs_ex__")
@@ -36,7 +36,7 @@ def constituents(value: Any) -> Constituents | None:
         return Constituents((value.func,))
     if kind is types.MappingProxyType:
         return Constituents(tuple(value.items()))
-    if kind is reducers.CACHED_FUNCTION:
+    if kind is anatomy.CACHED_FUNCTION:
         return Constituents((value.__wrapped__,), has_identity=True)
     if kind is enum.property:
         return Constituents(tuple(vars(value).values()))

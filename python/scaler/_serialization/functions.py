@@ -22,7 +22,6 @@ from scaler._serialization import (
     states,
     surroundings,
     surveys,
-    value_pickler,
 )
 from scaler._serialization.contexts import Context, Destination, Initializer
 from scaler._serialization.definition_pickler import DefinitionPickler, namespace_key
@@ -37,6 +36,7 @@ from scaler._serialization.specs import Header, Place
 from scaler._serialization.stand_ins import Input, StandIn
 from scaler._serialization.surroundings import OwnCluster, Surroundings
 from scaler._serialization.surveys import Plan, Survey
+from scaler._serialization.value_pickler import roots_by_value
 
 _KEPT_CODES = 4096
 _KEPT_SURROUNDINGS = 256
@@ -157,7 +157,7 @@ class FunctionPickler:
             classes[id(survey.reach)] = survey.reach
         unwatched = (*(variable.value for variable in plan.settings), *initializer_classes.values())
         return Pickled(
-            header=_header(request, written, plan)._replace(surroundings=around),
+            header=_header(request, written)._replace(surroundings=around),
             definitions=written.pickler.collector.parts(),
             bundle=bundle.packed if bundle else b"",
             initializer=context.initializer_spec(),
@@ -180,14 +180,14 @@ class FunctionPickler:
             if caller is None or request.context.is_durable:
                 return rebuild.last, (stand_in._value(caller, "an object that the function uses"),)
             inputs.append(found := stand_in._as_input(caller, "an object that the function uses"))
-            return rebuild.captured_input, (len(inputs) - 1, _by_value(found.roots or {}))
+            return rebuild.captured_input, (len(inputs) - 1, roots_by_value(found.roots or {}))
 
         context, roots = request.context, request.roots or {}
         pickler = DefinitionPickler(plan.bound_modules, _initialized_on_workers(context))
         pickler.reduce_stand_in, pickler.reduce_array = reduce_stand_in, context.reduce_array
         # These are the fields of `specs.Definitions`.
         settings = tuple((*variable.place, variable.value) for variable in plan.settings)
-        pickler.dump((_wrapped(request), _by_value(roots), settings, (*shared, *plan.subclasses)))
+        pickler.dump((_wrapped(request), roots_by_value(roots), settings, (*shared, *plan.subclasses)))
         members = states.members(pickler, with_all_cells=request.aliased is not None)
 
         bundle, survey = self._bundle(pickler, context), None
@@ -254,22 +254,16 @@ def _wrapped(request: Request) -> object:
     return specs.Rebound(request.function, request.places) if request.places else request.function
 
 
-def _header(request: Request, written: _Pass, plan: Plan) -> Header:
+def _header(request: Request, written: _Pass) -> Header:
     survey, inherited = written.survey, request.context.inherited()
-    codes = (function.__code__ for function in written.pickler.functions)
-    names = [survey.reach.names] if survey else [bytecode.uses(code).names for code in codes]
     return Header(
         owner=inherited.owner if inherited else request.context.owner,
         is_loaded_afresh=request.is_loaded_afresh,
-        changes_process=not all(map(_PROCESS_CHANGES.isdisjoint, names)),
+        changes_process=surveys.uses_any(_PROCESS_CHANGES, written.pickler, survey),
         is_durable=request.context.is_durable,
         modules=survey.modules if survey and (survey.reads_data or len(survey.modules) > 1) else (),
         expectations=survey.expectations if survey else (),
     )
-
-
-def _by_value(roots: Roots) -> Roots:
-    return {key: root for key, root in roots.items() if value_pickler.travels_by_value(key)}
 
 
 def _initialized_on_workers(context: Context) -> Callable[[dict[str, Any] | type, str], bool]:

@@ -20,8 +20,6 @@ Reducer = Callable[[Any], Reduction]
 # The modules of the types that cloudpickle has reducers for. Importing it takes as long as thousands of tasks.
 _KNOWN_TO_CLOUDPICKLE = frozenset({"_io", "_weakrefset", "abc", "builtins", "collections", "dataclasses", "logging"})
 
-CACHED_FUNCTION = type(functools.cache(len))
-
 
 def reducer_for(kind: type) -> Reducer | None:
     name = f"{kind.__module__}.{kind.__qualname__}"

@@ -22,9 +22,9 @@ _KEPT_CONTEXTS = 1024
 
 
 class Sent:
-    """What Python needs to know of a `_native.Prepared`."""
+    """What the calls of a function need to know of the objects that it has captured."""
 
-    def __init__(self, pickled: Pickled, opaque: object) -> None:
+    def __init__(self, pickled: Pickled, opaque: object = None) -> None:
         # Keeping them alive keeps their addresses their own.
         self._objects = (*pickled.members, *pickled.module_values)
         self._opaque = opaque

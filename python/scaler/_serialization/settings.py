@@ -9,9 +9,10 @@ import importlib
 import os
 import sys
 import types
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from scaler import _native
 from scaler._serialization import baselines, frames, imports, naming, rebuild
 from scaler._serialization.baselines import Entry, Holder, Path
 from scaler._serialization.bytecode import Uses
@@ -122,7 +123,7 @@ class Applied:
             baselines.assign(holder, key, value)
 
     @contextlib.contextmanager
-    def watching_import(self, module: str, warn: Callable[[str], object]) -> Iterator[None]:
+    def watching_import(self, module: str) -> Iterator[None]:
         """Surrounds a task's import of a local module, which may add to a setting, as a plugin does to a registry.
 
         The setting may have that addition already, from the program's own import. And other functions, which have
@@ -134,7 +135,7 @@ class Applied:
             snapshot = snapshots[variable.place]
             if snapshot is not None and not snapshot.is_unchanged():
                 self._watched = [other for other in self._watched if other is not variable]
-                warn(
+                _native.warn_client(
                     f"a task imported {module}, which changed {variable}. The program has changed that too, so tasks "
                     f"may see the addition twice, or not at all. Import {module} in the program before submitting, "
                     "and name it in an import statement of the task's function"

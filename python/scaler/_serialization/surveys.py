@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import types
+from collections.abc import Set
 from typing import NamedTuple, TypeVar
 
 from scaler._serialization import bytecode, settings, states, value_pickler
@@ -127,10 +128,15 @@ class Surveyor:
 surveyor = Surveyor()
 
 
+def uses_any(names: Set[str], pickler: DefinitionPickler, survey: Survey | None) -> bool:
+    """Whether any code that the call can reach uses one of the names."""
+    used = [survey.reach.names] if survey else [bytecode.uses(each.__code__).names for each in pickler.functions]
+    return not all(map(names.isdisjoint, used))
+
+
 def with_subclasses(plan: Plan, pickler: DefinitionPickler, survey: Survey | None) -> Plan:
     """If the call's code asks a class for its subclasses, those of the program's have to be there."""
-    names = [survey.reach.names] if survey else [bytecode.uses(each.__code__).names for each in pickler.functions]
-    if not any("__subclasses__" in each for each in names):
+    if not uses_any({"__subclasses__"}, pickler, survey):
         return plan
 
     found = dict.fromkeys(plan.subclasses)

@@ -72,7 +72,7 @@ class ValuePickler(pickle.Pickler):
                 return rebuild.named, (value.__module__, value.__qualname__)
             if not naming.is_imported_by_name(value.__module__):
                 return self.decorated_function_by_value(value)
-        if type(value) is reducers.CACHED_FUNCTION and not naming.is_named(value):
+        if type(value) is anatomy.CACHED_FUNCTION and not naming.is_named(value):
             return reducers.cached_function(value)
         return NotImplemented
 
@@ -311,3 +311,7 @@ def model_of(function: types.FunctionType) -> types.FunctionType:
 def travels_by_value(key: Hashable) -> bool:
     """Of the key of a root. The others are of local modules, and are only noted."""
     return type(key) is not int
+
+
+def roots_by_value(roots: Roots) -> Roots:
+    return {key: root for key, root in roots.items() if travels_by_value(key)}

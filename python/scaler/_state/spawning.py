@@ -13,13 +13,14 @@ from scaler._client import Client
 from scaler._errors import InvalidError
 from scaler._future import ScalerFuture
 from scaler._options import Checked
-from scaler._serialization import RUNTIME, calls, signatures, specs, states
+from scaler._serialization import RUNTIME, calls, encoding, signatures, specs, states
 from scaler._serialization.arguments import Written, by_value
 from scaler._serialization.contexts import Context
 from scaler._serialization.functions import Blobs
 from scaler._serialization.functions import Request as PickleRequest
 from scaler._serialization.guards import Guard
 from scaler._serialization.scope import Roots
+from scaler._serialization.sending import Sent
 from scaler._state import values
 from scaler._state.clusters import warn_if_in_memory
 from scaler._state.operations import Steps
@@ -44,12 +45,10 @@ class Code(NamedTuple):
 
 class _Known(NamedTuple):
     code: Code
-    # Of the objects with a state that the function has captured, and the position of each if arguments may name them.
-    addresses: frozenset[int]
-    shared: dict[int, int]
+    sent: Sent
     guard: Guard | None
-    # Whatever counts by address.
-    kept: object
+    # What its fingerprint counts by address.
+    anchors: object = None
 
 
 _known: dict[object, _Known] = {}
@@ -68,16 +67,16 @@ def prepare(
 
     context = caller.context._replace(serializer=None, is_durable=True)
     reduce_stand_in = by_value(caller, f"an object in the arguments of {name}", takes_futures=True)
-    with values.explaining(f"the arguments of {name}"):
+    with encoding.explaining(f"the arguments of {name}"):
         written = Written(whole, reduce_stand_in)
     known = _code_of(caller, context, function, written.roots)
 
-    aliased = written.among(known.addresses)
+    aliased = written.among(known.sent.addresses)
     if aliased or written.assigns_cells:
         known = _pickled(
             caller, PickleRequest(function, context, written.roots, is_loaded_afresh=True, aliased=aliased)
         )
-        written = Written(whole, reduce_stand_in, known.shared)
+        written = Written(whole, reduce_stand_in, known.sent.shared)
     return known.code._replace(name=name), values.joined(written.parts, f"the arguments of {name}", REQUEST_BYTES)
 
 
@@ -90,7 +89,7 @@ def _code_of(caller: _native.Caller, context: Context, function: Any, roots: Roo
         if found:
             if len(_known) >= _KEPT_FUNCTIONS:
                 _known.clear()
-            _known[key] = known._replace(kept=(known.kept, found[1]))
+            _known[key] = known._replace(anchors=found[1])
     return known
 
 
@@ -99,8 +98,7 @@ def _pickled(caller: _native.Caller, request: PickleRequest) -> _Known:
     if pickled.members and not request.is_loaded_afresh:
         pickled = pickled._replace(header=pickled.header._replace(identity=os.urandom(16)))
     blobs = Blobs(b"".join(pickled.spec()), specs.join_modules(pickled.bundle, pickled.initializer))
-    kept = (*pickled.members, *pickled.module_values)
-    return _Known(Code.of(blobs, ""), frozenset(map(id, kept)), pickled.shared, pickled.guard, kept)
+    return _Known(Code.of(blobs, ""), Sent(pickled), pickled.guard)
 
 
 @functools.lru_cache(_KEPT_FUNCTIONS)

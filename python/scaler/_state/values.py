@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from scaler import _native
@@ -20,19 +19,9 @@ def dumps(
 ) -> bytes:
     if (plain := _native.encode_plain(value)) is not None:
         return plain[0]
-    with explaining(what):
+    with encoding.explaining(what):
         parts = encoding.dumps(value, reduce_stand_in=reduce_stand_in)
     return joined(parts, what, limit_bytes)
-
-
-@contextlib.contextmanager
-def explaining(what: str) -> Iterator[None]:
-    try:
-        yield
-    except encoding.PASSED_ON:
-        raise
-    except Exception as error:
-        raise encoding.unpicklable(what, error) from error
 
 
 def joined(parts: list[Part], what: str, limit_bytes: int) -> bytes:

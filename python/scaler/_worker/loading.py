@@ -198,7 +198,7 @@ class SessionLoader(Loader):
         contexts.inheritance = loaded.inheritance
         if loaded.settings is not None:
             loaded.settings.exchange()
-            imports.watch_import = functools.partial(loaded.settings.watching_import, warn=_native.warn_client)
+            imports.watch_import = loaded.settings.watching_import
         self._entered = loaded
 
     def _leave(self, is_for_good: bool) -> None:
